@@ -46,11 +46,10 @@ def _check_installation() -> None:
         raise ImportError(f"dolfinx_c1free needs petsc4py. Install the one built for this {found}.")
     from petsc4py import PETSc
 
-    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+    if (scalar := np.dtype(PETSc.ScalarType)) not in (np.float64, np.complex128):
         raise ImportError(
-            f"dolfinx_c1free needs real numbers in double precision, but the PETSc of this {found} "
-            f"has {scalar}. Use its real build: python3-dolfinx-real and PETSC_DIR with apt, "
-            "'petsc=*=real*' with conda, or 'source dolfinx-real-mode' in Docker."
+            f"dolfinx_c1free needs double precision, but the PETSc of this {found} has {scalar}. "
+            "Use a build of PETSc with float64 or complex128."
         )
     if version > NEWEST:
         warn(f"{found} is newer than this dolfinx_c1free knows. If a call fails, upgrade it.")

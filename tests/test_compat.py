@@ -50,10 +50,10 @@ def test_only_an_unknown_release_draws_a_warning(monkeypatch, recwarn):
         load()
 
 
-@pytest.mark.parametrize("scalar", [np.complex128, np.float32])
+@pytest.mark.parametrize("scalar", [np.complex64, np.float32])
 def test_other_scalars_are_refused(monkeypatch, scalar):
     monkeypatch.setattr(PETSc, "ScalarType", scalar)
-    with pytest.raises(ImportError, match=f"has {scalar.__name__}. Use its real build"):
+    with pytest.raises(ImportError, match=f"has {scalar.__name__}. Use a build of PETSc"):
         load()
 
 

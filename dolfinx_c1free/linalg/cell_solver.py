@@ -9,6 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.linalg import scalars
 from dolfinx_c1free.linalg.cell_system import CellSystem
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.options import EIGEN_OPTIONS, Options
@@ -29,12 +30,14 @@ _FOR_OTHERS += ("condensation_patch_size", "mat_mumps_icntl_14", "mat_mumps_icnt
 class _Request(NamedTuple):
     """The arguments of `CellSolver.solve` that a KSP cannot pass on.
 
-    `block` is an array of loads, and a list that gets their solutions some rows at a time.
+    The load is among them, since PETSc's scalars may not be of its type. It may have several rows.
+    `solutions` gets its solution, some rows at a time.
     """
 
+    f: Array
+    solutions: list[Array]
     g: Array | None = None
     lift: Array | None = None
-    block: tuple[Array, list[Array]] | None = None
     accuracy: float | None = None
     similar: bool = False
 
@@ -46,17 +49,28 @@ class _Stiffness:
         self.system = system
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.system.apply(x.array_r, None)
+        y.array_w[:] = _held(self.system.apply(scalars.narrowed(self.system.comm, x.array_r), None))
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.system.apply(x.array_r, None, True)
+        given = scalars.narrowed(self.system.comm, x.array_r.conj())
+        y.array_w[:] = _held(self.system.apply(given, None, True).conj())
+
+
+def _held(values: Array) -> Array:
+    """Values for a vector that a user has given to the KSP or to its matrix."""
+    if scalars.width(values.dtype) > 1:
+        raise C1FreeError(
+            "The problem is complex, but this PETSc's vectors are real. Call the problem's own "
+            "solve, or use the complex build of DOLFINx."
+        )
+    return values
 
 
 class CellIteratedPenalty(IteratedPenalty):
     """`IteratedPenalty` on a system of cell blocks.
 
     Attributes:
-        request: What the next solve is to do besides, or instead of, solving for its vector.
+        request: What the next solve is to do instead of solving for its vector, or None.
         slope_jump: An estimate of the largest jump in slope between cells that the last solve
             left, relative to the largest slope: max |C x − g| / max |x|. It is 0 if all rows
             were enforced.
@@ -65,7 +79,8 @@ class CellIteratedPenalty(IteratedPenalty):
     def __init__(self, system: Any, penalty: float | None, explain: Callable[[Cause], str]) -> None:
         super().__init__(None, None, penalty)
         self._system, self._explanation = system, explain
-        self.request, self.slope_jump = _Request(), 0.0
+        self.request: _Request | None = None
+        self.slope_jump = 0.0
 
     @property
     def relaxes(self) -> bool:
@@ -87,15 +102,24 @@ class CellIteratedPenalty(IteratedPenalty):
         return f"nearly dependent rows left unenforced: relative slope jump {self.slope_jump:.1e}"
 
     def _solve(self, ksp: PETSc.KSP, f: Array, control: Control) -> Array:
-        system, (g, lift, block, accuracy, similar) = self._system, self.request
+        if self.request is not None:
+            x = self._serve(ksp, self.request, control)
+            return x if scalars.COMPLEX_BUILD else x.real
+        # PETSc's transposed solve does not conjugate, and ours does.
+        flip = np.conj if control.transpose else np.asarray
+        request = _Request(flip(scalars.narrowed(self._system.comm, f)), [])
+        return _held(flip(self._serve(ksp, request, control)))
+
+    def _serve(self, ksp: PETSc.KSP, request: _Request, control: Control) -> Array:
+        """Do as requested, and return the first solution."""
+        system, (f, solutions, g, lift, accuracy, similar) = self._system, request
         comm, prefix, self.slope_jump = system.comm, ksp.getOptionsPrefix() or "", 0.0
         self._iteration.take(system, prefix)
-        if block is not None:
-            loads, solutions = block
-            for start in range(0, len(loads), _BLOCK):
+        if f.ndim == 2:
+            for start in range(0, len(f), _BLOCK):
                 rows, control.steps = slice(start, start + _BLOCK), 0
                 control.violations.clear()
-                solutions.append(self._iteration.solve_many(loads[rows], control, accuracy))
+                solutions.append(self._iteration.solve_many(f[rows], control, accuracy))
             # The solve that checked the block was for a mixture of about unit size.
             self.slope_jump = control.unmet
             return solutions[0][0]
@@ -108,6 +132,7 @@ class CellIteratedPenalty(IteratedPenalty):
             self.slope_jump = control.unmet / largest(comm, x if lift is None else x + lift)[0]
             if "ksp_monitor" in PETSc.Options(prefix):
                 PETSc.Sys.Print(f"  {self._jump_report()}", comm=ksp.comm)
+        solutions.append(x)
         return x
 
     def _explain(self, cause: Cause) -> str:
@@ -173,7 +198,7 @@ class CellSolver:
         Args:
             f: A load, or several as rows. Several take no `g`, and leave no multiplier.
             g: The targets of the rows of C; zero by default.
-            transpose: Whether to solve with A transposed.
+            transpose: Whether to solve with the conjugate transpose of A.
             lift: What C was applied to in making `g`, which tells the size of its round-off.
             accuracy: For several loads, a relative error that will do. They then go unchecked,
                 with as many steps as that took an earlier block. From 1 up, they take one.
@@ -182,21 +207,24 @@ class CellSolver:
         self._check_ksp()
         self.ksp.setErrorIfNotConverged(False)
         parts: list[Array] = []
-        block = (np.ascontiguousarray(f), parts) if f.ndim == 2 else None
-        assert block is None or g is None
-        if block is not None and not len(f):
+        assert f.ndim == 1 or g is None
+        if f.ndim == 2 and not len(f):
             return f.copy()
-        x, sizes = np.empty(f.shape[-1]), self._matrix.getSizes()[0]
-        arrays = f if block is None else np.array(f[0]), x
+        # The vectors are for monitors: they show the first load, or its real part on a real PETSc.
+        shown, sizes = np.atleast_2d(f)[0], self._matrix.getSizes()[0]
+        shown = scalars.to_petsc(shown if scalars.COMPLEX_BUILD else shown.real)
+        arrays = shown, np.empty_like(shown)
         vectors = [PETSc.Vec().createWithArray(a, sizes, comm=self.ksp.comm) for a in arrays]
         try:
             self._unfinished = True
-            self.method.request = _Request(g, lift, block, accuracy, similar)
+            self.method.request = _Request(
+                np.ascontiguousarray(f), parts, g, lift, accuracy, similar
+            )
             with self._in_petsc("PETSc could not run the solver"):
                 (self.ksp.solveTranspose if transpose else self.ksp.solve)(*vectors)
             self._unfinished = False
         finally:
-            self.method.request = _Request()
+            self.method.request = None
             for vector in vectors:
                 vector.destroy()
         if (failure := self.method.failure) is not None:
@@ -204,7 +232,7 @@ class CellSolver:
             raise type(failure)(f"{failure}{self._inexact_note()}")
         idle = () if self._system.factors.use_petsc else ("pc_", "mat_")
         self._options.warn_of_unread(self._system.comm, unless=_FOR_OTHERS + idle)
-        return x if block is None else parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def factorise(self) -> None:
         """Have factors of the current matrix. The last multiplier stays. Raises as `solve`."""

@@ -8,8 +8,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import numpy.typing as npt
 
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.linalg import scalars
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.memory import (
     REMEDY,
@@ -43,10 +45,34 @@ class DirectSolver:
     """A ``PETSc.PC`` that is MUMPS unless the options under `prefix` say otherwise. Collective.
 
     Without MUMPS it is SuperLU_DIST, or else PETSc's own LU, repeated on each rank.
+
+    Args:
+        comm: The matrix's ranks.
+        prefix: That of the options.
+        symmetric: Whether A = Aᵀ.
+        dtype: The type of A's entries. A real PETSc is given `scalars.real_equivalent` of complex.
+        hermitian: Whether A = Aᴴ.
+
+    Attributes:
+        takes_upper_triangle: Whether the matrix may lack the entries below its diagonal.
+        width: The rows of PETSc's matrix for each of A's.
+        conjugates: The `conjugate` with which the real equivalent must be made.
     """
 
-    def __init__(self, comm: MPI.Comm, prefix: str, symmetric: bool) -> None:
-        self.comm, self._prefix = comm, prefix
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        prefix: str,
+        symmetric: bool,
+        dtype: npt.DTypeLike = np.float64,
+        hermitian: bool = False,
+    ) -> None:
+        self.comm, self._prefix, self._dtype = comm, prefix, np.dtype(dtype)
+        real, self.width = self._dtype.kind != "c", scalars.width(dtype)
+        self._hermitian = hermitian or (symmetric and real)
+        self.conjugates = self.width == 2 and symmetric and not hermitian
+        # Complex MUMPS has L D Lᵀ, but no L D Lᴴ.
+        symmetric = symmetric or (hermitian and (real or self.width == 2))
         options = PETSc.Options(prefix)
         default = next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), "petsc")
         self._package = options.getString("pc_factor_mat_solver_type", default)
@@ -81,6 +107,7 @@ class DirectSolver:
 
     def factorise(self, matrix: PETSc.Mat, definite: bool) -> None:
         """Factorise, reusing the analysis if the matrix is the last one with new values."""
+        definite = definite and self._hermitian
         if self.takes_upper_triangle:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             matrix.setOption(PETSc.Mat.Option.SPD, definite)
@@ -99,11 +126,13 @@ class DirectSolver:
 
     def negative_pivots(self) -> int | None:
         """The number of negative eigenvalues, which only MUMPS's L D Lᵀ tells. Otherwise None."""
-        if not (self._mumps and self.takes_upper_triangle):
+        if scalars.COMPLEX_BUILD or not (
+            self._mumps and self._hermitian and self.takes_upper_triangle
+        ):
             return None
         factors = self.pc.getFactorMatrix()
         whole = self.comm.size == 1 or factors.getMumpsIcntl(_OWN_ROOT) > 0
-        return factors.getMumpsInfog(12) if whole else None
+        return factors.getMumpsInfog(12) // self.width if whole else None
 
     def _set_up(self, matrix: PETSc.Mat, anew: bool) -> bool:
         with self._in_petsc():
@@ -157,20 +186,31 @@ class DirectSolver:
         require_memory(self.comm, estimate, "MUMPS")
 
     def solve(self, b: Array, transpose: bool) -> Array:
-        """The owned part of the solution for a load, or for each row of `b`."""
-        transpose = transpose and not self.takes_upper_triangle
-        if b.ndim == 2:
-            if len(b) > 1 and not transpose:
-                return self._solve_many(b)
-            return np.array([self.solve(row, transpose) for row in b]).reshape(b.shape)
-        solution, load = self._vectors
-        load.array_w[:] = b
-        with self._in_petsc():
-            (self.pc.applyTranspose if transpose else self.pc.apply)(load, solution)
-        return np.array(solution.array_r)
+        """The owned part of the solution for a load, or for each row of `b`. `transpose` asks for Aᴴ."""
+        dtype = np.result_type(self._dtype, b)
+        if scalars.width(dtype) > self.width:
+            parts = self.solve(np.vstack([b.real, b.imag]), transpose)
+            return (parts[: len(parts) // 2] + 1j * parts[len(parts) // 2 :]).reshape(b.shape)
+        transpose = transpose and not self._hermitian
+        # Aᴴ x = b is Aᵀ conj(x) = conj(b). But the plain real equivalent's transpose is Aᴴ's.
+        conjugate = transpose and self._dtype.kind == "c" and (self.width == 1 or self.conjugates)
+        loads = np.atleast_2d(b.conj() if conjugate != self.conjugates else b)
+        loads = scalars.to_petsc(loads.astype(dtype, copy=False))
+        x = self._solve(loads, transpose and not self.takes_upper_triangle)
+        x = scalars.from_petsc(x, dtype).reshape(b.shape)
+        return x.conj() if conjugate else x
 
-    def _solve_many(self, b: Array) -> Array:
-        x, sizes = np.empty(b.shape), (self._vectors[0].getSizes(), (PETSc.DECIDE, len(b)))
+    def _solve(self, b: Array, transpose: bool) -> Array:
+        """The solutions for rows of PETSc's scalars."""
+        x, (solution, load) = np.empty_like(b), self._vectors
+        if transpose or len(b) <= 1:
+            for row in range(len(b)):
+                load.array_w[:] = b[row]
+                with self._in_petsc():
+                    (self.pc.applyTranspose if transpose else self.pc.apply)(load, solution)
+                x[row] = solution.array_r
+            return x
+        sizes = (load.getSizes(), (PETSc.DECIDE, len(b)))
         loads, solutions = (
             PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=self.comm) for rows in (b, x)
         )

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.linalg import scalars
 from dolfinx_c1free.linalg.direct import DirectSolver
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.system import System
@@ -28,6 +29,9 @@ class MatrixSystem:
                 "The columns of C are not distributed as the rows of A. Create both with the "
                 "same local sizes."
             )
+        if self._is_complex(C):
+            raise C1FreeError("C has complex entries, but the constraints must be real.")
+        self.dtype = np.dtype(np.complex128 if self._is_complex(A) else np.float64)
         self._x, self._y = A.createVecs()
         self._rows = C.createVecLeft()
         self._direct: DirectSolver | None = None
@@ -37,8 +41,13 @@ class MatrixSystem:
         skew = A.transpose(PETSc.Mat())
         skew.axpy(-1.0, A, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         # Assembly leaves a few units of round-off between a symmetric form's two triangles.
-        self.symmetric = skew.norm() <= 1e-14 * A.norm()
+        self.symmetric = skew.norm() <= 1e-14 * A.norm() and self.dtype == np.float64
         skew.destroy()
+
+    def _is_complex(self, matrix: PETSc.Mat) -> bool:
+        return scalars.COMPLEX_BUILD and np.iscomplexobj(
+            scalars.narrowed(self.comm, matrix.getValuesCSR()[2])
+        )
 
     def free_part(self, x: Array) -> Array:
         """All of x, as nothing is fixed."""
@@ -49,11 +58,12 @@ class MatrixSystem:
         self._y.zeroEntries()
         if x is not None:
             self._x.array_w[:] = x
-            (self.A.multTranspose if transpose else self.A.mult)(self._x, self._y)
+            (self.A.multHermitian if transpose else self.A.mult)(self._x, self._y)
         if multiplier is not None:
             self._rows.array_w[:] = multiplier
             self.C.multTransposeAdd(self._rows, self._y, self._y)
-        return np.array(self._y.array_r)
+        given = [part for part in (x, multiplier) if part is not None]
+        return scalars.read(self._y, np.result_type(float if x is None else self.dtype, *given))
 
     apply_penalised = System.apply_penalised
 
@@ -61,14 +71,15 @@ class MatrixSystem:
         """C x."""
         self._x.array_w[:] = x
         self.C.mult(self._x, self._rows)
-        return np.array(self._rows.array_r)
+        return scalars.read(self._rows, x.dtype)
 
     def _weights(self) -> Array:
         """For each row of C, the inverse of the diagonal estimate of C A⁻¹ Cᵀ."""
         diagonal = self.A.getDiagonal()
         diagonal.abs()
         largest = diagonal.max()[1] or 1.0
-        roots = np.sqrt(np.where(diagonal.array_r > 0, diagonal.array_r, largest))
+        sizes = scalars.read(diagonal)
+        roots = np.sqrt(np.where(sizes > 0, sizes, largest))
         diagonal.array_w[:] = 1 / roots
         scaled = self.C.copy()
         scaled.diagonalScale(R=diagonal)
@@ -76,7 +87,7 @@ class MatrixSystem:
         scaled.destroy()
         diagonal.destroy()
         count = len(offsets) - 1
-        sums = np.bincount(np.repeat(np.arange(count), np.diff(offsets)), values**2, count)
+        sums = np.bincount(np.repeat(np.arange(count), np.diff(offsets)), values.real**2, count)
         # A row 10⁻¹² the size of the largest is round-off, and must not become a constraint.
         typical = self.comm.allreduce(sums.max(initial=0), op=MPI.MAX) or 1.0
         return 1 / np.where(sums > 1e-24 * typical, sums, typical)
@@ -91,7 +102,7 @@ class MatrixSystem:
         H.axpy(1.0, self.A, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         scaled.destroy()
         self.destroy()
-        self._direct = DirectSolver(self.comm, prefix, self.symmetric)
+        self._direct = DirectSolver(self.comm, prefix, self.symmetric, self.dtype)
         try:
             self._direct.factorise(H, definite=False)
         finally:

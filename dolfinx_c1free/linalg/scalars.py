@@ -1,0 +1,78 @@
+"""Where arrays meet PETSc, so that real and complex values pass through either of its builds.
+
+A complex PETSc holds real values with imaginary parts of zero. A real PETSc holds complex values
+as NumPy does, each real part followed by its imaginary part.
+"""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import numpy.typing as npt
+
+COMPLEX_BUILD = np.dtype(PETSc.ScalarType).kind == "c"
+
+
+def width(dtype: npt.DTypeLike) -> int:
+    """How many of PETSc's scalars one value takes."""
+    return 2 if np.dtype(dtype).kind == "c" and not COMPLEX_BUILD else 1
+
+
+def to_petsc(values: npt.NDArray) -> npt.NDArray:
+    """The values as PETSc's scalars, along the last axis. It is a view where it can be."""
+    if width(values.dtype) == 2:
+        return np.ascontiguousarray(values).view(np.float64)
+    return np.ascontiguousarray(values, PETSc.ScalarType)
+
+
+def from_petsc(scalars: npt.NDArray, dtype: npt.DTypeLike) -> npt.NDArray:
+    """A copy of the values of this type that `to_petsc` would turn into the scalars."""
+    if np.dtype(dtype).kind == "c":
+        return np.array(scalars, order="C").view(np.complex128)
+    return np.array(scalars.real)
+
+
+def read(vector: PETSc.Vec, dtype: npt.DTypeLike = np.float64) -> npt.NDArray:
+    """A copy of a vector's owned values."""
+    return from_petsc(vector.array_r, dtype)
+
+
+def write(vector: PETSc.Vec, values: npt.NDArray) -> None:
+    """Set a vector's owned values. Real ones may go into a vector that was sized for complex."""
+    scalars = vector.array_w
+    scalars[:] = to_petsc(values.astype(np.complex128) if len(scalars) > len(values) else values)
+
+
+def common(comm: MPI.Comm, *arrays: npt.NDArray | npt.DTypeLike) -> np.dtype:
+    """complex128 if any rank has a complex array or type, and otherwise float64. Collective."""
+    here = np.result_type(np.float64, *arrays).kind == "c"
+    return np.dtype(np.complex128 if comm.allreduce(here, op=MPI.LOR) else np.float64)
+
+
+def narrowed(comm: MPI.Comm, values: npt.NDArray) -> npt.NDArray:
+    """The values as real ones, unless some rank has an imaginary part. Collective if complex."""
+    if np.iscomplexobj(values) and not comm.allreduce(bool(values.imag.any()), op=MPI.LOR):
+        return np.array(values.real)
+    return values
+
+
+def real_equivalent(
+    numbers: npt.NDArray,
+    lengths: npt.NDArray,
+    columns: npt.NDArray,
+    values: npt.NDArray,
+    conjugate: bool,
+) -> tuple[npt.NDArray, ...]:
+    """Sparse rows of a complex matrix, as twice as many real rows that act on `to_petsc` of x.
+
+    An entry a + ib becomes [[a, −b], [b, a]], which is symmetric for a Hermitian matrix. With
+    `conjugate` the second row changes sign: that gives conj(A x), and is symmetric if A = Aᵀ.
+    """
+    columns = (2 * columns[:, None] + np.arange(2, dtype=columns.dtype)).ravel()
+    first = np.conj(values, dtype=np.complex128)
+    return (
+        np.concatenate([2 * numbers, 2 * numbers + 1]),
+        np.tile(2 * lengths, 2),
+        np.tile(columns, 2),
+        np.concatenate([first, (-1j if conjugate else 1j) * first]).view(np.float64),
+    )
