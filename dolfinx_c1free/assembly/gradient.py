@@ -35,10 +35,14 @@ class FormGradient:
             for region in regions(space, integral)
         ]
 
-    def add(self, states: Sequence[Array], known: KnownJets | None, array: Array) -> None:
+    @np.errstate(all="ignore")
+    def add(
+        self, factor: complex, states: Sequence[Array], known: KnownJets | None, array: Array
+    ) -> None:
         """Add this rank's share of Σ_leaves ∫ ∂integrand/∂leaf · ∂leaf/∂entry, for each entry.
 
         Args:
+            factor: On the integrals.
             states: The local states of the test and the trial function, where there are such.
             known: Jets to use in place of some Functions' own.
             array: Of the control's entries, the ghosts' too.
@@ -49,7 +53,7 @@ class FormGradient:
                     region.jets(state, slots, part)
                     for slots, state in zip(region.integral.slots, states, strict=True)
                 ]
-                weights = region.measures(part) * np.abs(region.weights)
+                weights = factor * region.measures(part) * np.abs(region.weights)
                 for leaf, derived in derivatives:
                     density = _contracted(derived.values(part, known), jets)
                     _leaves(region, part, leaf.data.side).add_transposed(
