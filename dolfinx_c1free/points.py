@@ -17,6 +17,7 @@ from dolfinx_c1free.geometry.coordinates import as_points
 from dolfinx_c1free.geometry.location import find_contacts
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.geometry.surface import mesh_axes
+from dolfinx_c1free.parallel.scalars import any_complex
 from dolfinx_c1free.topology.domain import Domain, check_domain
 
 __all__ = ["as_points", "evaluate", "locate", "touching"]
@@ -39,7 +40,8 @@ def evaluate(expression: Any, points: npt.ArrayLike, *, mesh: Mesh | None = None
         mesh: The mesh, needed only if the expression does not refer to one.
 
     Returns:
-        The values on every rank, with shape ``(len(points), *expression.ufl_shape)``.
+        The values on every rank, with shape ``(len(points), *expression.ufl_shape)``. They are
+        complex if any of them has an imaginary part, whatever the types of the Functions.
 
     Raises:
         C1FreeError: If a point is not on the mesh, or the mesh is not one of simplices.
@@ -59,9 +61,11 @@ def evaluate(expression: Any, points: npt.ArrayLike, *, mesh: Mesh | None = None
     step = max(_BATCH, mesh.topology.index_map(mesh.topology.dim).size_global // mesh.comm.size)
     for start in range(0, max(len(points), 1), step):
         indices, cells, reference, counts = _touching(mesh, points[start : start + step])
-        sums = means[start : start + step]
         with failing_together(mesh.comm, "The expression cannot be evaluated"):
             values = tabulate(cells, reference[:, None])[:, 0]
+        if tabulate.holds_complex and any_complex(mesh.comm, values):
+            means = means.astype(complex, copy=False)
+        sums = means[start : start + step]
         with np.errstate(invalid="ignore"):
             np.add.at(sums, indices, values)
         mesh.comm.Allreduce(MPI.IN_PLACE, sums)

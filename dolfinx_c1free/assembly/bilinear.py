@@ -14,6 +14,7 @@ from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.blocks import Term
 from dolfinx_c1free.linalg.runtime import logged
+from dolfinx_c1free.parallel.scalars import any_complex
 from dolfinx_c1free.spaces.product import ProductSpace
 
 # For a test and a trial component, shape (5, cells): in row n, the size on each cell of the
@@ -39,6 +40,7 @@ class BilinearForm:
     Attributes:
         terms: The matrix, as last updated. It is a new list exactly when it has changed.
         magnitudes: Its `Magnitudes`, for the same pairs on all ranks.
+        is_complex: Whether some rank has a complex term. Each term's type follows its own values.
     """
 
     def __init__(self, space: ProductSpace, integrals: Sequence[Integral]) -> None:
@@ -51,6 +53,7 @@ class BilinearForm:
         self._seen: list[Array] | None = None
         self.terms: list[Term] = []
         self.magnitudes: Magnitudes = {}
+        self.is_complex = False
 
     def update(
         self,
@@ -81,6 +84,8 @@ class BilinearForm:
                 if check:
                     check(samples, magnitudes)
                 self.terms, self.magnitudes = terms, magnitudes
+                if any(integral.holds_complex for integral in self.integrals):
+                    self.is_complex = any_complex(comm, *(term.D for term in terms))
         self._seen = [np.array(array) for array in state]
 
     def _magnitudes(self, samples: Sequence[Sample]) -> Magnitudes:
@@ -154,6 +159,7 @@ def _term(region: Region, values_of: Callable[[slice], Array]) -> Term:
     D = np.empty((len(region.cells), points, *map(len, needed)))
     for part in region.chunks(max(D[0].size // 4, points)):
         values, right = values_of(part), region.push(trial, part)
+        D = D.astype(np.result_type(D, values), copy=False)
         left = right if test == trial else region.push(test, part)
         left = left * region.measures(part)[..., None, None]
         if left.shape[1] == points:
@@ -170,7 +176,11 @@ def _term(region: Region, values_of: Callable[[slice], Array]) -> Term:
             whole = half.reshape(count, -1, len(test)) @ left[:, 0]
             D[part] = whole.reshape(count, points, -1, D.shape[2]).swapaxes(2, 3)
     term = Term(region.cells, tables[0], D, tables[1])
-    if test == trial and test[0][0] != test[-1][0] and not term.is_symmetric():
+    if (
+        test == trial
+        and test[0][0] != test[-1][0]
+        and (D.dtype != float or not term.is_symmetric())
+    ):
         _symmetrise(D, np.array([k for k, _ in needed[0]]))
     return term
 
@@ -182,7 +192,7 @@ def _symmetrise(D: Array, components: np.ndarray) -> None:
     """
     diagonal = np.abs(np.einsum("cqii->cqi", D))
     sizes = np.stack([diagonal[..., components == k].max(axis=2) for k in components], axis=2)
-    gaps = D - D.swapaxes(2, 3)
+    gaps = np.abs(D - D.swapaxes(2, 3))
     # Some fifty roundings.
     if np.all(gaps**2 <= 1e-14**2 * sizes[..., None] * sizes[..., None, :]):
         D[:] = (D + D.swapaxes(2, 3)) / 2
@@ -197,5 +207,6 @@ def _at_points(region: Region, values_of: Callable[[slice], Array]) -> Term:
         where = region.cells[part], region.points[part, 0]
         left, right = (space.point_rows(side, *where) for side in slots)
         weighted = values_of(part)[:, 0] * region.measures(part)[..., None]
+        D = D.astype(np.result_type(D, weighted), copy=False)
         np.add.at(D, places[part], left.swapaxes(1, 2) @ weighted @ right)
     return Term(cells, space.identity, D[:, None], space.identity)

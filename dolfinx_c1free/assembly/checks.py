@@ -24,7 +24,7 @@ from dolfinx_c1free.spaces.product import ProductSpace
 
 # A sum under this part of its terms has cancelled. A choice, well above a normal's round-off.
 _CANCELLED = 1e-9
-_RATIONAL = ("add", "multiply", "divide")
+_RATIONAL = ("add", "multiply", "divide", "Conj", "Real")
 
 
 def check_integrals(
@@ -205,6 +205,8 @@ def _slopes_by_jumps(coefficients: npt.NDArray, smooth: Collection, pairs: int) 
             value = values[node] = rebuild(node, x) if node.kind in _RATIONAL else number(node)
             if node.kind == "add":
                 slopes[node] = dx[0] + dx[1]
+            elif node.kind in ("Conj", "Real"):
+                slopes[node] = dx[0]
             elif node.kind == "multiply":
                 slopes[node] = dx[0] * x[1] + dx[1] * x[0]
             elif node.kind == "divide":

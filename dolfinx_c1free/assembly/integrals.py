@@ -1,6 +1,6 @@
 """Forms as coefficients of the jets of the test and trial functions. No form is compiled."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from dolfinx_c1free.assembly.rules import Rule, warn_of_unknown_options
 from dolfinx_c1free.assembly.terms import Terms, added, split_terms
 from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.expressions.derivatives import Derivative
-from dolfinx_c1free.expressions.graph import Graph, Node, degree_of, ordered
+from dolfinx_c1free.expressions.graph import CONJUGATE_TRIAL, TEST, Graph, Node, degree_of, ordered
 from dolfinx_c1free.expressions.program import Program
 from dolfinx_c1free.expressions.scalariser import Scalariser
 from dolfinx_c1free.geometry.cells import Geometry
@@ -56,6 +56,7 @@ class Integral:
         rule: The quadrature that the measure asks for.
         measure: As the form has it.
         entities: Where it acts on this rank. Periodic faces are boundary until it is `joined`.
+        arguments: The bits of `Node.arguments` of the integrand that it came from.
     """
 
     def __init__(
@@ -65,8 +66,10 @@ class Integral:
         rule: Rule,
         entities: list[IntegrationEntities],
         geometry: Geometry,
+        arguments: int = 0,
     ) -> None:
         kind = self.kind = measure.kind
+        self.arguments = arguments
         self.measure, self.rule, self.entities = measure, rule, entities
         sided = [sorted({slot for slot in side if slot}) for side in zip(*terms, strict=True)]
         self.sided = [side for side in sided if side]
@@ -95,6 +98,11 @@ class Integral:
                 f"The {self.values.facet_quantities[0]} exists only on an edge, but the form has "
                 f"it in an integral over {MEASURES[kind]}. Integrate that term over ds."
             )
+
+    @property
+    def holds_complex(self) -> bool:
+        """Whether a number, Function or Constant in it is of a complex type."""
+        return self.values.holds_complex
 
     def _set(self, coefficients: np.ndarray) -> None:
         self.coefficients, self.values = coefficients, Program(coefficients, *self._domain)
@@ -150,6 +158,23 @@ class Integral:
                 yield leaf, derived
 
 
+def check_conjugates(integrals: Iterable[Integral]) -> None:
+    """Refuse what DOLFINx does in complex mode: all but sesquilinear and antilinear forms."""
+    for integral in integrals:
+        place = f"The problem is complex, but a term over {integral.measure.name} has"
+        if integral.arguments & CONJUGATE_TRIAL:
+            raise C1FreeError(
+                f"{place} the unknown conjugated, or inside real, imag or abs. In ufl.inner(w, v) "
+                "the test function goes second. If that is meant, the form is not linear over the "
+                "complex numbers: solve for the real and imaginary parts as two components."
+            )
+        if integral.arguments & TEST:
+            raise C1FreeError(
+                f"{place} a test function that is not conjugated. Write ufl.inner(f, v) or "
+                "f * ufl.conj(v) in place of f * v or ufl.dot(f, v), in every form."
+            )
+
+
 def _is_leaf(leaf: Node, other: Node) -> float:
     return float(leaf is other)
 
@@ -186,6 +211,7 @@ def read_integrals(
         for side in ("", "+", "-")
     }
     merged: dict[_Key, Terms] = {}
+    arguments: dict[_Key, int] = {}
     subdomains: dict[int | None, Any] = {None: None}
     with failing_together(geometry.comm, "The form cannot be read"):
         for block in blocks:
@@ -199,11 +225,13 @@ def read_integrals(
                 rule = Rule.of(integral, compiler)
                 subdomains[id(data)], tags = data, integral.subdomain_id()
                 for side in "+-" if kind == "interior_facet" else [""]:
-                    terms = split_terms(scalarisers[side](integral.integrand()).item(), offset)
+                    integrand = scalarisers[side](integral.integrand()).item()
+                    terms, bits = split_terms(integrand, offset), getattr(integrand, "arguments", 0)
                     terms = {s: c if s[1] else block.sign * c for s, c in terms.items()}
                     for tag in tags if isinstance(tags, tuple) else (tags,):
                         key = _Key(kind, None if tag == "everywhere" else id(data), tag, rule, side)
                         merged[key] = added(merged.get(key, {}), terms)
+                        arguments[key] = arguments.get(key, 0) | bits
         merged = {key: {s: c for s, c in terms.items() if c != 0} for key, terms in merged.items()}
     if offsets and any(test is None for terms in merged.values() for test, _ in terms):
         raise C1FreeError(
@@ -213,12 +241,12 @@ def read_integrals(
 
     matrix: list[Integral] = []
     load: list[Integral] = []
-    for (kind, data, tag, rule, side), terms in merged.items():
-        measure = Measure(kind, subdomains[data], tag, side)
+    for key, terms in merged.items():
+        measure = Measure(key.kind, subdomains[key.data], key.tag, key.side)
         entities = entities_of(geometry, measure)
         for found, bilinear in (matrix, True), (load, False):
             if own := {slots: c for slots, c in terms.items() if bool(slots[1]) == bilinear}:
-                found.append(Integral(measure, own, rule, entities, geometry))
+                found.append(Integral(measure, own, key.rule, entities, geometry, arguments[key]))
     return matrix, load
 
 

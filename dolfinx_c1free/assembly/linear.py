@@ -1,6 +1,8 @@
 """A linear form on the unknowns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -17,35 +19,46 @@ class LinearForm:
 
     def __init__(self, space: ProductSpace, integrals: Sequence[Integral]) -> None:
         self._space, self.integrals = space, integrals
+        self._holds_complex = any(integral.holds_complex for integral in integrals)
         with failing_together(space.geometry.comm, "The load cannot be integrated"):
             self._regions = [
                 region for integral in integrals for region in regions(space, integral)
             ]
 
     def assemble(self, known: KnownJets | None = None) -> Array:
-        """The current values on the owned unknowns, fixed ones too. Collective."""
-        layout = self._space.layout
-        local = np.zeros(layout.size)
+        """The current values on the owned unknowns, fixed ones too. Collective.
+
+        They are complex on all ranks if they are on any.
+        """
+        layout, integrate = self._space.layout, self._space.unknowns.integrate
+        real, imaginary = np.zeros(layout.size), np.zeros(layout.size * self._holds_complex)
         with logged("Load"), failing_together(layout.comm, "The load cannot be evaluated"):
             for region in self._regions:
-                (_add_points if region.scattered else _add_integral)(region, known, local)
-        return layout.sum_to_owners(local)
+                shares = _at_points if region.scattered else _in_cells
+                for cells, table, M, values in shares(region, known):
+                    integrate(cells, table, M, values.real, real)
+                    if np.iscomplexobj(values):
+                        integrate(cells, table, M, values.imag, imaginary)
+        if self._holds_complex and layout.comm.allreduce(bool(imaginary.any()), op=MPI.LOR):
+            return layout.sum_to_owners(real) + 1j * layout.sum_to_owners(imaginary)
+        return layout.sum_to_owners(real)
 
 
-def _add_integral(region: Region, known: KnownJets | None, local: Array) -> None:
-    space, (slots,) = region.space, region.integral.slots
+def _in_cells(region: Region, known: KnownJets | None) -> Iterator[tuple]:
+    """The arguments of `Unknowns.integrate`, for a few cells at a time."""
+    (slots,) = region.integral.slots
     table = region.table(slots) * np.abs(region.weights)[:, None, None]
     if region.uniform:
         table = table.sum(axis=0, keepdims=True)
     for part in region.chunks(len(table)):
         M = region.push(slots, part) * region.measures(part)[..., None, None]
-        space.unknowns.integrate(region.cells[part], table, M, region.values(part, known), local)
+        yield region.cells[part], table, M, region.values(part, known)
 
 
-def _add_points(region: Region, known: KnownJets | None, local: Array) -> None:
+def _at_points(region: Region, known: KnownJets | None) -> Iterator[tuple]:
     space, (slots,) = region.space, region.integral.slots
     for part in region.chunks(len(slots) * space.width):
         cells = region.cells[part]
         rows = space.point_rows(slots, cells, region.points[part, 0])
         values = region.values(part, known) * region.measures(part)[..., None] @ rows
-        space.unknowns.integrate(cells, space.identity, None, values, local)
+        yield cells, space.identity, None, values

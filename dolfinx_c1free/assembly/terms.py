@@ -46,6 +46,9 @@ def _combine(node: Node, operands: list[Terms], offset: Offset) -> Terms:
         return added(*operands)
     if node.kind == "multiply":
         return _product(*operands)
+    if node.kind in ("Conj", "Real", "Imag"):
+        # The basis functions are real.
+        return {slots: apply(node.kind, value) for slots, value in operands[0].items()}
     if node.kind == "divide" and not has_arguments(divisor := node.operands[1]):
         return {slots: apply("divide", value, divisor) for slots, value in operands[0].items()}
     if node.kind == "where" and not has_arguments(condition := node.operands[0]):

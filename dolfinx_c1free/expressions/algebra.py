@@ -12,7 +12,8 @@ import numpy.typing as npt
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_c1free.expressions.graph import OPERATIONS, Scalar, apply
+from dolfinx_c1free.expressions.graph import Scalar, apply
+from dolfinx_c1free.expressions.operations import OPERATIONS
 
 
 def tensor(entry: Callable[[tuple[int, ...]], Scalar], shape: Sequence[int]) -> npt.NDArray:
@@ -73,8 +74,8 @@ def _contract(node: Expr, a: npt.NDArray, b: npt.NDArray, count: int) -> Any:
     return np.sum(a * b, axis=tuple(range(left - count, left))) if count else a * b
 
 
-def _same(node: Expr, array: npt.NDArray) -> Any:
-    return array
+def _conj(array: npt.NDArray) -> npt.NDArray:
+    return np.asarray(np.frompyfunc(partial(apply, "Conj"), 1, 1)(array), dtype=object)
 
 
 # By the name of the UFL class: its array, from the node and the arrays of its operands.
@@ -89,13 +90,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "ComponentTensor": _component_tensor,
     "IndexSum": _index_sum,
     "ListTensor": lambda node, *arrays: np.stack(arrays),
-    "Inner": lambda node, a, b: _contract(node, a, b, len(node.ufl_operands[0].ufl_shape)),
+    "Inner": lambda node, a, b: _contract(node, a, _conj(b), len(node.ufl_operands[0].ufl_shape)),
     "Dot": partial(_contract, count=1),
-    "Outer": partial(_contract, count=0),
+    "Outer": lambda node, a, b: _contract(node, _conj(a), b, 0),
     "Transposed": lambda node, a: a.swapaxes(0, 1),
     "Trace": lambda node, a: a.trace(),
     "Sym": lambda node, a: 0.5 * (a + a.swapaxes(0, 1)),
     "Skew": lambda node, a: 0.5 * (a - a.swapaxes(0, 1)),
-    "Imag": lambda node, a: 0.0 * a,
-    **dict.fromkeys(("Conj", "Real", "Variable"), _same),
+    "Variable": lambda node, a: a,
 }

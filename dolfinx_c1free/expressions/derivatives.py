@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dolfinx_c1free.errors import C1FreeError
-from dolfinx_c1free.expressions.graph import Node, Scalar, apply, ordered
+from dolfinx_c1free.expressions.graph import Node, Scalar, apply, is_complex, ordered
 from dolfinx_c1free.geometry.simplex import raised
 
 # The derivative of y = f(x), from x and y.
@@ -111,6 +111,15 @@ def _chain_rule(node: Node, slopes: list[Scalar], mean_at_ties: bool) -> Scalar:
     kind = node.kind
     if all(slope == 0 for slope in slopes):
         return 0.0
+    if kind in ("Conj", "Real", "Imag"):
+        return apply(kind, slopes[0])
+    if kind in ("Abs", "sign") and is_complex(z := node.operands[0]):
+        # With s = z / |z|: d|z| = Re(s̄ dz), and ds = (dz − s² dz̄) / 2|z|.
+        s, size, dz = apply("sign", z), apply("Abs", z), slopes[0]
+        if kind == "Abs":
+            return apply("Real", apply("Conj", s) * dz)
+        scale = apply("where", apply("EQ", size, 0.0), 0.0, apply("divide", 0.5, size))
+        return scale * (dz - s * s * apply("Conj", dz))
     if kind in _SLOPES:
         return _SLOPES[kind](node.operands[0], node) * slopes[0]
     if kind == "where":

@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from dolfinx_c1free import compat
 from dolfinx_c1free.geometry.simplex import simplex
+from dolfinx_c1free.parallel.scalars import narrowed
 
 
 class ScalarPart(NamedTuple):
@@ -48,6 +49,7 @@ class SplitFunction:
     def __init__(self, function: fem.Function) -> None:
         self.function, space = function, function.function_space
         self.components = scalar_parts(space.ufl_element(), space.mesh.topology.dim)
+        self.dtype = function.x.array.dtype
         if space.element.needs_dof_transformations:
             compat.cell_permutations(space.mesh)
 
@@ -57,10 +59,10 @@ class SplitFunction:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SplitFunction) and other.function is self.function
 
-    def coefficients(self, component: int, cells: npt.NDArray) -> npt.NDArray[np.float64]:
+    def coefficients(self, component: int, cells: npt.NDArray) -> npt.NDArray:
         """The current coefficients of a component, shape (cells, basis functions)."""
-        values = self.function.x.array[self._entries(component, cells)]
-        values = values.astype(np.float64, copy=False)
+        values = narrowed(self.function.x.array[self._entries(component, cells)])
+        values = np.ascontiguousarray(values, np.result_type(values, np.float64))
         for rows, matrix in self._transformations(component, cells):
             values[rows] @= matrix
         return values

@@ -1,68 +1,21 @@
 """Graphs of scalar operations, in which equal subexpressions are one node."""
 
-from collections.abc import Callable, Container, Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable
 from dataclasses import dataclass
 from itertools import count
 from typing import Any, NamedTuple, TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
-from scipy import special
 
+from dolfinx_c1free.expressions.operations import COMPLEX_OPERATIONS, OPERATIONS, REAL_VALUED
 
-def _power(base: Any, exponent: Any) -> Any:
-    # A few products are many times faster than pow.
-    if np.ndim(exponent) or exponent not in range(2, 9):
-        return np.power(base, exponent)
-    result = base * base
-    for _ in range(int(exponent) - 2):
-        result *= base
-    return result
-
-
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "multiply": np.multiply,
-    "divide": np.divide,
-    "power": _power,
-    "where": np.where,
-    "sign": np.sign,
-    # The rest carry the names of UFL's classes.
-    "Abs": np.abs,
-    "Sqrt": np.sqrt,
-    "Exp": np.exp,
-    "Ln": np.log,
-    "Cos": np.cos,
-    "Sin": np.sin,
-    "Tan": np.tan,
-    "Cosh": np.cosh,
-    "Sinh": np.sinh,
-    "Tanh": np.tanh,
-    "Acos": np.arccos,
-    "Asin": np.arcsin,
-    "Atan": np.arctan,
-    "Atan2": np.arctan2,
-    "Erf": special.erf,
-    "BesselJ": special.jv,
-    "BesselY": special.yv,
-    "BesselI": special.iv,
-    "BesselK": special.kv,
-    "MinValue": np.fmin,
-    "MaxValue": np.fmax,
-    "EQ": np.equal,
-    "NE": np.not_equal,
-    "LE": np.less_equal,
-    "GE": np.greater_equal,
-    "LT": np.less,
-    "GT": np.greater,
-    "AndCondition": np.logical_and,
-    "OrCondition": np.logical_or,
-    "NotCondition": np.logical_not,
-}
 _PIECEWISE_LINEAR = frozenset(
     "add where sign Abs MinValue MaxValue EQ NE LE GE LT GT "
-    "AndCondition OrCondition NotCondition".split()
+    "AndCondition OrCondition NotCondition Conj Real Imag".split()
 )
+# The bits of `Node.arguments`. That of a conjugate is two places higher.
+TEST, TRIAL, CONJUGATE_TEST, CONJUGATE_TRIAL = 1, 2, 4, 8
 
 
 class Leaf(NamedTuple):
@@ -89,11 +42,13 @@ class Node:
 
     Attributes:
         kind: A key of `OPERATIONS`, or the kind of a leaf.
-        operands: Nodes and floats. A leaf has none.
+        operands: Nodes and numbers. A leaf has none.
         data: A leaf's `Leaf`.
         degree: Estimated polynomial degree; 0 only if constant on each straight cell.
         varies: Whether it may vary within a cell, straight or curved.
-        has_arguments: Whether it depends on a test or trial function.
+        arguments: Bits for the test and trial functions, and their conjugates, that it depends on.
+        is_complex: Whether its type is. Its values may still be real.
+        operation: What gives its values from those of its operands.
         index: Its rank in order of creation, which is an order of evaluation.
     """
 
@@ -103,12 +58,14 @@ class Node:
     data: Any
     degree: int
     varies: bool
-    has_arguments: bool
+    arguments: int
+    is_complex: bool
+    operation: Any
     index: int
 
     def __add__(self, other: "Scalar") -> "Scalar":
         if not isinstance(other, Node):
-            return self.graph.node("add", float(other), self) if other else self
+            return self.graph.node("add", number(other), self) if other else self
         (a, left), (b, right) = self._factored(), other._factored()
         if left is right:
             return left * (a + b)
@@ -119,8 +76,12 @@ class Node:
         factor, rest = self._factored()
         if isinstance(other, Node):
             other, right = other._factored()
-            rest = self.graph.node("multiply", *_sorted(rest, right))
-        factor *= float(other)
+            a, b = _sorted(rest, right)
+            rest = self.graph.node("multiply", a, b)
+            if b.kind == "Conj" and b.operands[0] is a:
+                # Fused multiply-adds would leave z z̄ an imaginary part.
+                rest = self.graph.node("Real", rest)
+        factor = number(factor * other)
         if factor == 0:
             return 0.0
         return rest if factor == 1 else self.graph.node("multiply", factor, rest)
@@ -136,14 +97,14 @@ class Node:
     def __rsub__(self, other: "Scalar") -> "Scalar":
         return -self + other
 
-    def _factored(self) -> tuple[float, "Node"]:
+    def _factored(self) -> tuple[complex, "Node"]:
         """The number c and the node n in self = c n."""
         if self.kind == "multiply" and not isinstance(self.operands[0], Node):
             return self.operands
         return 1.0, self
 
 
-Scalar: TypeAlias = Node | float
+Scalar: TypeAlias = Node | complex
 
 
 class Graph:
@@ -158,15 +119,26 @@ class Graph:
     def leaf(self, kind: str, data: Leaf, degree: int, varies: bool = False) -> Node:
         """A scalar whose values come from outside. `varies` matters only at degree 0."""
         if (node := self._nodes.get(key := (kind, data))) is None:
-            traits = degree, varies or degree > 0, kind == "argument", next(self._numbers)
+            arguments = (TRIAL if data.source.number() else TEST) if kind == "argument" else 0
+            typed = kind in ("function", "constant") and np.dtype(data.source.dtype).kind == "c"
+            traits = degree, varies or degree > 0, arguments, typed, None, next(self._numbers)
             node = self._nodes[key] = Node(self, kind, (), data, *traits)
         return node
 
     def node(self, kind: str, *operands: Scalar) -> Node:
         """An operation, as it stands."""
         if (node := self._nodes.get(key := (kind, operands))) is None:
-            varies = any(isinstance(operand, Node) and operand.varies for operand in operands)
-            traits = _estimate_degree(kind, operands), varies, any(map(has_arguments, operands))
+            varies, arguments, typed = False, 0, False
+            for x in operands:
+                if isinstance(x, Node):
+                    varies, arguments = varies or x.varies, arguments | x.arguments
+                typed = typed or is_complex(x)
+            if kind in ("Conj", "Real", "Imag"):
+                conjugates = (arguments << 2 | arguments >> 2) & 15
+                arguments = conjugates if kind == "Conj" else conjugates | arguments
+            operation = (COMPLEX_OPERATIONS if typed else OPERATIONS)[kind]
+            typed = typed and kind not in REAL_VALUED
+            traits = _estimate_degree(kind, operands), varies, arguments, typed, operation
             node = self._nodes[key] = Node(self, kind, operands, None, *traits, next(self._numbers))
         return node
 
@@ -174,6 +146,16 @@ class Graph:
 def apply(kind: str, *operands: Scalar) -> Scalar:
     """An operation other than a sum or product, simplified where that is plain."""
     first, last = operands[0], operands[-1]
+    if kind == "Conj" and not isinstance(first, Node):
+        return first.conjugate()
+    if kind in ("Conj", "Real", "Imag") and isinstance(first, Node):
+        if not (first.is_complex or first.arguments):
+            return 0.0 if kind == "Imag" else first
+        factor, rest = first._factored()
+        if kind == "Conj" and factor != 1:
+            return factor.conjugate() * apply(kind, rest)
+        if kind == first.kind == "Conj":
+            return first.operands[0]
     if kind == "where" and (not isinstance(first, Node) or operands[1] == last):
         return operands[1] if first else last
     if kind in ("divide", "power") and last == 1:
@@ -186,7 +168,13 @@ def apply(kind: str, *operands: Scalar) -> Scalar:
         if isinstance(operand, Node):
             return operand.graph.node(kind, *operands)
     with np.errstate(all="ignore"):
-        return float(OPERATIONS[kind](*operands))
+        operations = COMPLEX_OPERATIONS if any(map(is_complex, operands)) else OPERATIONS
+        return number(operations[kind](*operands))
+
+
+def number(value: Any) -> complex:
+    """A float, unless it has an imaginary part."""
+    return complex(value) if value.imag else float(value.real)
 
 
 def rebuild(node: Node, operands: list[Scalar]) -> Scalar:
@@ -205,7 +193,12 @@ def degree_of(scalar: Scalar) -> int:
 
 def has_arguments(scalar: Scalar) -> bool:
     """Whether a scalar depends on a test or trial function."""
-    return isinstance(scalar, Node) and scalar.has_arguments
+    return isinstance(scalar, Node) and scalar.arguments > 0
+
+
+def is_complex(scalar: Scalar) -> bool:
+    """Whether a scalar is of a complex type."""
+    return scalar.is_complex if isinstance(scalar, Node) else isinstance(scalar, complex)
 
 
 def ordered(roots: Iterable[Scalar], known: Container[Node] = ()) -> list[Node]:
@@ -232,6 +225,6 @@ def _estimate_degree(kind: str, operands: tuple[Scalar, ...]) -> int:
     if kind in _PIECEWISE_LINEAR or not any(degrees):
         return max(degrees)
     exponent = operands[-1]
-    if kind == "power" and not isinstance(exponent, Node) and exponent > 0 and exponent % 1 == 0:
+    if kind == "power" and isinstance(exponent, float) and exponent > 0 and exponent % 1 == 0:
         return degrees[0] * int(exponent)
     return max(degrees) + 2

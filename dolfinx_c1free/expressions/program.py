@@ -9,12 +9,13 @@ import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
 from dolfinx_c1free.errors import C1FreeError
-from dolfinx_c1free.expressions.graph import OPERATIONS, Node, Scalar, degree_of, ordered
+from dolfinx_c1free.expressions.graph import Node, Scalar, degree_of, is_complex, number, ordered
 from dolfinx_c1free.expressions.leaves import FACET_QUANTITIES, Jets, Leaves, Points
 from dolfinx_c1free.expressions.scalariser import Scalariser
 from dolfinx_c1free.geometry.maps import CellMap, geometry_element
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.geometry.surface import Surface, mesh_axes, published
+from dolfinx_c1free.parallel.scalars import narrowed
 
 # Points in a batch, chosen so that the intermediate arrays of 96 kB stay in the cache.
 _BATCH = 12_000
@@ -33,6 +34,7 @@ class Program:
         degree: Estimated polynomial degree on a straight cell; 0 only if constant on each.
         functions: The Functions that the values depend on.
         constants: The Constants that they depend on.
+        holds_complex: Whether any of these is of a complex type, or any number in the scalars.
         facet_quantities: The names of the quantities used that exist only on a facet.
         needs_neighbours: Whether the values depend on the cell across the facet.
         quadrature: The points and weights of the Functions in quadrature elements, or None.
@@ -48,7 +50,7 @@ class Program:
         self.degree = max(map(degree_of, self._outputs), default=0)
 
         nodes = ordered(self._outputs)
-        if any(node.has_arguments for node in nodes):
+        if any(node.arguments for node in nodes):
             raise C1FreeError(
                 "The expression contains a test or trial function, which has no values. "
                 "Put a Function, such as the solution, in its place."
@@ -58,6 +60,7 @@ class Program:
             surface = published(mesh, (f.ufl_element() for f in self.functions))
         self._leaves = partial(Leaves, mesh, axes, surface=surface)
         self.constants = _sources(nodes, "constant")
+        self.holds_complex = any(map(is_complex, [*nodes, *self._outputs]))
         names = _sources(nodes, "geometry")
         self.facet_quantities = [FACET_QUANTITIES[n] for n in names if n in FACET_QUANTITIES]
         self.needs_neighbours = any(node.data.side for node in nodes if not node.operands)
@@ -91,7 +94,8 @@ class Program:
                 their local numbers of the facet.
 
         Returns:
-            Shape (cells, points, *shape). Undefined values are NaN or infinite.
+            Shape (cells, points, *shape). Undefined values are NaN or infinite. The type is complex
+            only if one of these values has an imaginary part, so it may differ between ranks.
         """
         if facet is None and self.facet_quantities:
             raise C1FreeError(
@@ -118,7 +122,8 @@ class Program:
         with np.errstate(all="ignore"):
             uniform = self._uniform_values()
             if not self._steps:
-                result[:] = [uniform.get(output, output) for output in self._outputs]
+                outputs, result = self._outputs_in(uniform, result)
+                result[:] = outputs
             for rows in self._batches(cells, size) if self._steps else ():
                 own = self._points if shared else Points(points[rows])
                 known = {key: jet[rows] for key, jet in (jets or {}).items()}
@@ -126,13 +131,22 @@ class Program:
                 if self.needs_neighbours and across is not None:
                     others, there, facets = (np.asarray(part)[rows] for part in across)
                     sides.append(self._leaves(others, Points(there), facets))
-                values = self._run(sides, dict(uniform))
+                outputs, result = self._outputs_in(self._run(sides, dict(uniform)), result)
                 # Written one by one, the columns would pass over the result again and again.
-                columns = np.empty((len(self._outputs), len(cells[rows]), count))
-                for column, output in zip(columns, self._outputs, strict=True):
-                    column[:] = values.get(output, output)
+                columns = np.empty((len(self._outputs), len(cells[rows]), count), result.dtype)
+                for column, output in zip(columns, outputs, strict=True):
+                    column[:] = output
                 result[rows] = columns.transpose(1, 2, 0)
         return result.reshape(len(cells), count, *self.shape)
+
+    def _outputs_in(self, values: dict[Scalar, Any], result: Array) -> tuple[list[Any], Array]:
+        """The outputs among some values, and `result` in a type that can hold them."""
+        outputs = [values.get(output, output) for output in self._outputs]
+        if self.holds_complex:
+            outputs = list(map(narrowed, outputs))
+            if any(map(np.iscomplexobj, outputs)):
+                result = result.astype(complex, copy=False)
+        return outputs, result
 
     def _batches(self, cells: npt.NDArray, size: int) -> Iterator[slice | npt.NDArray]:
         """Rows of cells that are all straight or all curved."""
@@ -148,15 +162,15 @@ class Program:
         values: dict[Scalar, Any] = {}
         for node in self._uniform:
             if node.operands:
-                values[node] = OPERATIONS[node.kind](*[values.get(x, x) for x in node.operands])
+                values[node] = node.operation(*[values.get(x, x) for x in node.operands])
             else:
-                values[node] = np.float64(node.data.source.value[node.data.component])
+                values[node] = np.array(number(node.data.source.value[node.data.component]))[()]
         return values
 
     def _run(self, sides: list[Leaves], values: dict[Scalar, Any]) -> dict[Scalar, Any]:
         for node, spent in self._steps:
             if node.operands:
-                values[node] = OPERATIONS[node.kind](*[values.get(x, x) for x in node.operands])
+                values[node] = node.operation(*[values.get(x, x) for x in node.operands])
             else:
                 values[node] = sides[node.data.side](node)
             for operand in spent:

@@ -3,7 +3,7 @@
 import weakref
 from collections import defaultdict
 from functools import cache
-from numbers import Real
+from numbers import Complex
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,9 @@ from dolfinx_c1free import compat
 from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.expressions.algebra import RULES
 from dolfinx_c1free.expressions.derivatives import Derivative, along
-from dolfinx_c1free.expressions.graph import Graph, Node, Scalar
+from dolfinx_c1free.expressions.graph import Graph, Node, Scalar, number
 from dolfinx_c1free.expressions.sides import Sides
-from dolfinx_c1free.expressions.terminals import COMPLEX, Axes, Terminals, unsupported
+from dolfinx_c1free.expressions.terminals import Axes, Terminals, unsupported
 from dolfinx_c1free.geometry.simplex import Array
 
 _LOWERED = ("Deviatoric", "Cross", "Perp", "Determinant", "Cofactor", "Inverse", "Curl")
@@ -81,10 +81,8 @@ class Scalariser:
             if len({row.shape for row in rows}) != 1:
                 raise C1FreeError("The list is empty or ragged. Give entries of one shape.")
             return np.stack(rows)
-        if isinstance(expression, Real):
-            return np.array(float(expression), dtype=object)
-        if isinstance(expression, complex | np.complexfloating):
-            raise C1FreeError(COMPLEX)
+        if isinstance(expression, Complex):
+            return np.array(number(expression), dtype=object)
         raise C1FreeError(
             f"Expected a number, a Function, a Constant or a UFL expression, not "
             f"{type(expression).__name__}. Write a formula with ufl.SpatialCoordinate."

@@ -20,10 +20,6 @@ from dolfinx_c1free.expressions.graph import Graph, Leaf, Scalar, apply
 from dolfinx_c1free.expressions.leaves import QUANTITIES
 from dolfinx_c1free.geometry.simplex import Array
 
-COMPLEX = (
-    "Complex values are not supported. Give each as two real ones. For a complex solution, make "
-    "its real and imaginary parts the two components of one field, and solve for both together."
-)
 _FACET_LENGTHS = ("MinFacetEdgeLength", "MaxFacetEdgeLength")
 FACET_SIZES = ("FacetArea", "FacetJacobianDeterminant", *_FACET_LENGTHS)
 _AFFINE_ONLY = (
@@ -73,7 +69,7 @@ class Terminals:
         if name == "Zero":
             return np.full(shape + node.ufl_index_dimensions, 0.0, dtype=object)
         if name == "ComplexValue":
-            raise C1FreeError(COMPLEX)
+            return node.value()
         if name in ("IntValue", "FloatValue"):
             return float(node)
         if name in ("Identity", "PermutationSymbol"):
@@ -82,8 +78,6 @@ class Terminals:
             self._check_domain(node.ufl_domain(), "A part of the expression")
             return self._axes
         if isinstance(node, fem.Constant):
-            if np.iscomplexobj(node.value):
-                raise C1FreeError(COMPLEX)
             return tensor(lambda index: self._leaf("constant", Leaf(node, index), 0), shape)
         if isinstance(node, fem.Function):
             self._check_domain(
@@ -113,12 +107,6 @@ class Terminals:
         return T, T @ (np.array([[c, -b], [-b, a]]) * apply("divide", 1.0, a * c - b * b))
 
     def _function(self, function: fem.Function, side: int | None) -> npt.NDArray:
-        if np.iscomplexobj(function.x.array):
-            raise C1FreeError(
-                "Complex Functions are not supported here. Make a real one, part = "
-                "fem.Function(w.function_space), and set part.x.array[:] = w.x.array.real, "
-                "or .imag."
-            )
         field = SplitFunction(function)
         scalars: list[Scalar] = []
         # The values of a Piola-mapped element wait until all of them can be mapped together.

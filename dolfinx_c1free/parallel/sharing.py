@@ -12,11 +12,15 @@ from scipy.sparse.csgraph import connected_components
 from dolfinx_c1free.parallel.exchange import Route
 
 
-def summed(comm: MPI.Comm, index_map: IndexMap, values: npt.NDArray) -> npt.NDArray[np.float64]:
-    """For each owned and ghost index, the sum of its rows on all ranks. Collective."""
+def summed(comm: MPI.Comm, index_map: IndexMap, values: npt.NDArray) -> npt.NDArray:
+    """For each owned and ghost index, the sum of its rows on all ranks. Collective.
+
+    The values must be complex on all ranks or on none.
+    """
+    dtype = complex if values.dtype.kind == "c" else float
     if comm.size == 1:
-        return values.astype(float, copy=False)
-    vector = la.vector(index_map, int(np.prod(values.shape[1:])))
+        return values.astype(dtype, copy=False)
+    vector = la.vector(index_map, int(np.prod(values.shape[1:])), np.dtype(dtype).type)
     vector.array[:] = values.ravel()
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()

@@ -229,10 +229,6 @@ def test_refusals_name_their_cause():
     for expression, cause in [
         (random_function(other, ("Lagrange", 1)), "another mesh"),
         (ufl.SpatialCoordinate(other), "another mesh"),
-        (1j * w, "Complex"),
-        (1j, "Complex"),
-        (fem.Constant(msh, 1j), "Complex"),
-        (fem.Function(w.function_space, dtype=np.complex128), "Complex"),
         (random_function(msh, quadrature).dx(0), "quadrature element"),
         (random_function(msh, quadrature) * random_function(msh, other_rule), "different rules"),
         (ufl.TestFunction(w.function_space), "test or trial"),

@@ -90,13 +90,6 @@ EVERYWHERE = {
     "NaN point": ("not finite", lambda p: {"point_loads": [((np.nan, 0.3), 1.0)]}),
     "load without a force": ("pairs", lambda p: {"point_loads": [(0.5, 0.3)]}),
     "vector force": ("scalar", lambda p: {"point_loads": [((0.5, 0.3), (0, 0, 1))]}),
-    "complex force": ("[Cc]omplex|real", lambda p: {"point_loads": [((0.5, 0.3), 1j)]}),
-    "complex load": ("[Cc]omplex", lambda p: {"L": 1j * p.v * ufl.dx}),
-    "complex coefficient": (
-        "[Cc]omplex",
-        lambda p: {"L": fem.Function(p.W, dtype=np.complex128) * p.v * ufl.dx},
-    ),
-    "complex u": ("float64", lambda p: {"u": fem.Function(p.W, dtype=np.complex128)}),
     "u on another space": ("own space", lambda p: {"u": p.spoilt(1)}),
     "Poisson's ratio": ("nu", lambda p: p.made_of(1.0, 1.5, 0.1)),
     "zero thickness": ("thickness", lambda p: p.made_of(1.0, 0.3, 0.0)),
