@@ -23,7 +23,7 @@ _SAFETY = 500
 # A block that shrinks by more than this in orthogonalising has lost three digits: it is done again.
 _CANCELLATION = 1e3
 # Eigenvalues this close count as copies, which converge together (a choice).
-_CLUSTER = 1e-3
+CLUSTER = 1e-3
 # The entries of a strip in `_products`: 4 kB of each row.
 _STRIP = 512
 
@@ -56,7 +56,7 @@ def block_subspace(
     basis, H = found
     _, wanted, complete = comm.bcast(_progress(H, count, margin) if comm.rank == 0 else None)
     values, mixtures = comm.bcast(_leading(H, wanted) if comm.rank == 0 else None)
-    copies = np.sum(np.abs(values[:, None] / values - 1) < _CLUSTER, axis=0).max()
+    copies = np.sum(np.abs(values[:, None] / values - 1) < CLUSTER, axis=0).max()
     rows = mixtures @ basis
     if not np.allclose(_sum(comm, rows @ rows.T), np.eye(len(rows)), atol=1e-6):
         return None
@@ -133,7 +133,7 @@ def _progress(H: Array, count: int, margin: float) -> tuple[float, int, bool]:
     values, vectors = np.linalg.eig(H[:-_WIDTH])
     sizes = np.abs(values)
     least = np.sort(sizes)[-count]
-    least /= 1 + _CLUSTER + margin * least
+    least /= 1 + CLUSTER + margin * least
     wanted = sizes >= max(least, RANGE * sizes.max())
     residuals = np.linalg.norm(H[-_WIDTH:] @ vectors[:, wanted], axis=0) / sizes[wanted]
     return min(residuals.max(), 1.0), int(wanted.sum()), bool(least >= RANGE * sizes.max())

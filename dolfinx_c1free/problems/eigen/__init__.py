@@ -1,7 +1,6 @@
 """Vibration, buckling and flutter."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -22,7 +21,7 @@ from dolfinx_c1free.linalg.options import EIGEN_OPTIONS, Options, SolverOptions,
 from dolfinx_c1free.linalg.runtime import one_thread
 from dolfinx_c1free.problems.base import Problem
 from dolfinx_c1free.problems.discrete.discretisation import Discretisation, checked_conditions
-from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
+from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, quietly
 from dolfinx_c1free.problems.discrete.variational import (
     VariationalProblem,
     matrix_blocks,
@@ -30,8 +29,7 @@ from dolfinx_c1free.problems.discrete.variational import (
 )
 from dolfinx_c1free.problems.eigen.modes import as_functions
 from dolfinx_c1free.problems.eigen.pencil import Damping, Pencil
-from dolfinx_c1free.problems.eigen.spectrum import Spectrum, UnsymmetricError, by_distance
-from dolfinx_c1free.problems.eigen.unsymmetric import ComplexSpectrum
+from dolfinx_c1free.problems.eigen.solution import EigenSolution
 
 
 class EigenProblem(Problem):
@@ -104,6 +102,8 @@ class EigenProblem(Problem):
         orphans.adopt(self._alive().system.solver.ksp, variational.fields.mesh)
         self.values: npt.NDArray = np.zeros(0)
         self.modes: list[Any] = []
+        self._found: EigenSolution | None = None
+        self._guesses: Sequence[Any] = ()
 
     def _build(self, bcs: tuple[Any, ...]) -> None:
         variational, fields = self._variational, self._variational.fields
@@ -149,6 +149,7 @@ class EigenProblem(Problem):
             raise C1FreeError(f"count is {count!r}. Give a positive whole number.")
         if shift is not None and not (isinstance(shift, Real) and np.isfinite(shift)):
             raise C1FreeError(f"The shift is {shift!r}. Give a finite real number, or None.")
+        shift = None if shift is None else float(shift)
         if not isinstance(which, str) or which not in ("nearest", "lowest"):
             raise C1FreeError(f"which is {which!r}. Choose 'nearest' or 'lowest'.")
         if (lowest := which == "lowest") and self._friction:
@@ -156,39 +157,46 @@ class EigenProblem(Problem):
                 "Damped eigenvalues are complex, so none is lowest. Leave `which` out."
             )
         with self._solving():
+            self._found = None
             if self._changes()[0]:
                 self._build(self._listed()[0])
             discretisation = self._alive().discretisation
             _check_no_data(discretisation.conditions)
             _check_count(discretisation, int(count), 1 + bool(self._friction))
-            values, states = self._search(int(count), float(shift or 0), lowest)
-            ascending = np.lexsort((-values.imag, values.real))
-            order = by_distance(values, 0) if shift is None and not lowest else ascending
-            modes = as_functions(discretisation, self._spaces, states[order])
-        self.values = values[order]
+            pencil, options = Pencil(self._alive(), self._damping), self._slepc_options
+            check_eps_options(options, shift or 0.0, count)
+            starts = [[u.x.array for u in mode] for mode in self._guesses]
+            guesses, self._guesses = np.array([discretisation.transfer.read(x) for x in starts]), ()
+            found = EigenSolution(pencil, options, int(count), shift, lowest, guesses)
+            options.warn_of_unread(pencil.comm, among=EIGEN_OPTIONS, unless=("st_type",))
+            modes = as_functions(discretisation, self._spaces, found.states)
+        self._found, self.values = found, found.values.copy()
         self.modes = [mode if self._is_list else mode[0] for mode in modes]
         return self.values, self.modes
 
-    def _search(self, count: int, shift: float, lowest: bool) -> tuple[npt.NDArray, npt.NDArray]:
-        """The eigenvalues, and as rows their states."""
-        pencil, options = Pencil(self._alive(), self._damping), self._slepc_options
-        check_eps_options(options, shift, count)
-        spectrum, found = Spectrum(pencil, options), None
-        if lowest:
-            found = spectrum.lowest(shift, count)
-        elif not pencil.damped:
-            with suppress(UnsymmetricError):
-                found = spectrum.nearest(shift, count)
-        if not lowest and (found is None or found[0].min() < 0 or spectrum.has_negative_mass):
-            reason = "does not apply: negative or complex eigenvalues are chosen by size"
-            options.refuse(["eps_smallest_real"], reason)
-        values, vectors = found or ComplexSpectrum(pencil, options).nearest(shift, count)
-        options.warn_of_unread(pencil.comm, among=EIGEN_OPTIONS, unless=("st_type",))
-        return values, pencil.scaled(vectors)
-
     def _release(self) -> None:
-        self._damping = None
+        self._damping = self._found = None
         super()._release()
+
+
+def last_modes(problem: EigenProblem, caller: str) -> EigenSolution:
+    """The problem's last solution, if it is up to date. Collective."""
+    discrete, found = problem._alive(), problem._found
+    if found is None or problem._interrupted:
+        raise C1FreeError(Problem._unsolved.format(caller))
+    with quietly():
+        current = not any(problem._changes()) and found.pencil.is_current()
+    if not (current and discrete.discretisation.conditions.homogeneous()):
+        raise C1FreeError(
+            "Coefficients or supports have changed since the last solve. "
+            f"Solve again, or call {caller} before changing them."
+        )
+    return found
+
+
+def start_from(problem: EigenProblem, modes: Sequence[Any]) -> None:
+    """Have the next solve start from modes on the problem's spaces, each a Function or a list."""
+    problem._guesses = [mode if isinstance(mode, Sequence) else [mode] for mode in modes]
 
 
 def eigensolve(

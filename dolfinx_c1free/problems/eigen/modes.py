@@ -21,7 +21,7 @@ _TILT = np.array([1e-3, 1.618e-3, 2.414e-3])
 def as_functions(
     discretisation: Discretisation, spaces: Sequence[Any], states: npt.NDArray
 ) -> list[list[fem.Function]]:
-    """For each real or complex state, a Function on each space. Collective."""
+    """For each real or complex state, a Function on each space. The states take their signs."""
     modes = [
         [fem.Function(V, name=f"mode_{i + 1}", dtype=states.dtype.type) for V in spaces]
         for i in range(len(states))
@@ -30,8 +30,8 @@ def as_functions(
     for state, own in zip(states, arrays, strict=True):
         for part in (np.real, np.imag) if np.iscomplexobj(states) else (np.real,):
             discretisation.transfer.write(np.ascontiguousarray(part(state)), list(map(part, own)))
-    for peak, own in zip(_peaks(discretisation, arrays), arrays, strict=True):
-        for array in own if peak else ():
+    for peak, state, own in zip(_peaks(discretisation, arrays), states, arrays, strict=True):
+        for array in (state, *own) if peak else ():
             array *= abs(peak) / peak
     return modes
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from copy import copy
+from functools import partial
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -10,9 +12,10 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_c1free.assembly.bilinear import BilinearForm, Magnitudes
+from dolfinx_c1free.assembly.bilinear import BilinearForm, Magnitudes, same_terms
 from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.linalg.blocks import Term
 from dolfinx_c1free.linalg.operator import CellOperator
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
 
@@ -41,10 +44,12 @@ class Pencil:
     change with the shift. `scaled` applies them.
 
     Attributes:
+        a: A on states in the user's units. So are `b` and `c`.
         size: The number of this rank's unknowns.
         damped: Whether there is a C.
         violation: The relative jump in slope that the solver may leave between cells.
         lowest: A low estimate of the size of the first eigenvalue that is not zero.
+        least: Likewise, but of s where there is damping: `lowest` is then that of s².
         typical: The same from the cells' mean, which a few heavy or soft ones do not decide.
         stiffest: Likewise for the stiffest component, whose round-off all eigenvalues share.
     """
@@ -52,8 +57,8 @@ class Pencil:
     def __init__(self, problem: DiscreteProblem, damping: Damping | None = None) -> None:
         """Take a problem with a mass. It may leave rigid motions free, though nothing else."""
         space, a, b = problem.discretisation.space, problem.matrix, problem.mass
-        self._problem, self.comm, self.size = problem, problem.comm, space.layout.owned
-        self._damping, self.damped = damping, damping is not None
+        self.problem, self.comm, self.size = problem, problem.comm, space.layout.owned
+        self.damping, self.damped = damping, damping is not None
         if damping is not None:
             damping.pole.value = 0.0
             damping.form.update()
@@ -61,15 +66,40 @@ class Pencil:
         self.violation = problem.system.tolerated_violation
         if not b or not self.comm.allreduce(any(map(np.any, b.magnitudes.values())), op=MPI.LOR):
             raise C1FreeError("b is zero, so there are no eigenvalues. Give a mass or a prestress.")
-        self._a = CellOperator(space.unknowns, [*a.terms, *problem.springs()])
-        self._b = CellOperator(space.unknowns, b.terms)
-        self._c = CellOperator(space.unknowns, damping.form.terms if damping else ())
+        self.a = CellOperator(space.unknowns, [*a.terms, *problem.springs()])
+        self.b = CellOperator(space.unknowns, b.terms)
+        self.c = CellOperator(space.unknowns, damping.form.terms if damping else ())
         self.lowest, self.typical, self.stiffest = self._estimates(a.magnitudes, b.magnitudes)
+        self.least = self.lowest**0.5 if self.damped else self.lowest
         self._units: Array | None = None
+        # The pole and the terms at it, in a list that the adjoint shares.
+        self._adjoint, self._shifted = False, list[Any]()
+
+    def adjoint(self) -> "Pencil":
+        """That of the conjugate transposes, which shares the factors."""
+        other = copy(self)
+        other._adjoint = True
+        return other
+
+    @property
+    def pole(self) -> complex:
+        """The σ of the problem's system."""
+        return self._shifted[0]
+
+    def _terms(self) -> list[Term]:
+        forms = self.problem.matrix, self.problem.mass, self.damping and self.damping.form
+        return [term for form in forms if form for term in form.terms] + self.problem.springs()
+
+    def is_current(self) -> bool:
+        """Whether the coefficients are those of the last `set_shift`."""
+        self.problem.evaluate()
+        if self.damping is not None:
+            self.damping.form.update()
+        return self.comm.allreduce(same_terms(self._terms(), self._shifted[1]), op=MPI.LAND)
 
     def _estimates(self, a: Magnitudes, b: Magnitudes) -> tuple[float, float, float]:
         """Stiffness over mass, for a wave that is as long as the mesh."""
-        discretisation = self._problem.discretisation
+        discretisation = self.problem.discretisation
         estimates: list[tuple[float, float, float]] = []
         length = discretisation.geometry.size
         # Blocks off the diagonal serve only where there are no others.
@@ -108,46 +138,49 @@ class Pencil:
 
     def dwarfs(self, value: float, eigenvalues: npt.NDArray) -> bool:
         """Whether all these eigenvalues are as good as zero beside a value."""
-        least = self.lowest**0.5 if self.damped else self.lowest
-        return abs(value) > _FAR * np.abs(eigenvalues).max(initial=least)
+        return abs(value) > _FAR * np.abs(eigenvalues).max(initial=self.least)
 
     @property
     def symmetric(self) -> bool:
         """Whether the coefficients show A and B to be symmetric, without integration by parts."""
-        terms = (*self._a.terms, *self._b.terms)
+        terms = (*self.a.terms, *self.b.terms)
         return self.comm.allreduce(all(term.is_symmetric() for term in terms), op=MPI.LAND)
 
     @property
     def has_mass(self) -> bool:
         """Whether the coefficients of a symmetric B are positive semidefinite, as a mass is."""
-        return self.comm.allreduce(all(t.is_semidefinite() for t in self._b.terms), op=MPI.LAND)
+        return self.comm.allreduce(all(t.is_semidefinite() for t in self.b.terms), op=MPI.LAND)
 
     @property
     def relaxes(self) -> bool:
         """Whether `solve` leaves nearly dependent rows of the constraints unenforced."""
-        return self._problem.system.solver.method.relaxes
+        return self.problem.system.solver.method.relaxes
 
     def scaled(self, x: npt.NDArray) -> npt.NDArray:
         """The state in the user's units that a vector stands for."""
         return x if self._units is None else self._units * x
 
+    def unscaled(self, state: npt.NDArray) -> npt.NDArray:
+        """The inverse of `scaled`."""
+        return state if self._units is None else state / self._units
+
     def apply_a(self, x: Array) -> Array:
         """A x."""
-        return self.scaled(self._a.apply(self.scaled(x)))
+        return self.scaled(self.a.apply(self.scaled(x), None, self._adjoint))
 
     def apply_b(self, x: Array) -> Array:
         """B x."""
-        return self.scaled(self._b.apply(self.scaled(x)))
+        return self.scaled(self.b.apply(self.scaled(x), None, self._adjoint))
 
     def apply_c(self, x: Array) -> Array:
         """C x."""
-        return self.scaled(self._c.apply(self.scaled(x)))
+        return self.scaled(self.c.apply(self.scaled(x), None, self._adjoint))
 
     def uncancelled(self, x: Array) -> Array:
         """xᵀA x and xᵀB x for one vector, if no terms at a point cancelled."""
-        unknowns, sums = self._a.unknowns, np.zeros(2)
+        unknowns, sums = self.a.unknowns, np.zeros(2)
         local = unknowns.layout.with_ghosts(self.scaled(x))
-        for k, form in enumerate((self._a, self._b)):
+        for k, form in enumerate((self.a, self.b)):
             for cells, test, D, trial in (term for term in form.terms if len(term.cells)):
                 left, right = (abs(unknowns.evaluate(cells, t, None, local)) for t in (test, trial))
                 sums[k] += np.sum(left[..., None, :] @ abs(D) @ right[..., None])
@@ -155,25 +188,26 @@ class Pencil:
 
     def set_shift(self, shift: float) -> None:
         """Choose σ. It is a `BadPole` if a − σb leaves a plate free to move."""
-        if self._damping is not None:
-            self._damping.pole.value = shift
+        shift = shift.conjugate() if self._adjoint else shift
+        if self.damping is not None:
+            self.damping.pole.value = shift
         with _blaming_the_pole():
-            self._problem.update(shift=-(shift**2) if self.damped else shift)
-        if len(self._problem.discretisation.space.components) > 1:
-            self._units = self._problem.system.units
+            self.problem.update(shift=-(shift**2) if self.damped else shift)
+        self._shifted[:] = shift, self._terms()
+        if len(self.problem.discretisation.space.components) > 1:
+            self._units = self.problem.system.units
 
     def solve(self, load: Array, accuracy: float | None = None) -> Array:
         """(A − σB)⁻¹ load, under the constraints. `accuracy` is that of `CellSolver.solve`."""
+        solve = partial(self.problem.system.solve, transpose=self._adjoint, accuracy=accuracy)
         with _blaming_the_pole():
-            if self._units is None:
-                return self._problem.system.solve(load, accuracy=accuracy)
-            return self._problem.system.solve(load / self._units, accuracy=accuracy) / self._units
+            return self.unscaled(solve(self.unscaled(load)))
 
     def count_below(self, shift: float) -> int | None:
         """The negative eigenvalues of A − shift·B. With a mass B, as many λ are below the shift."""
         self.set_shift(shift)
         with _blaming_the_pole():
-            return self._problem.system.negative_eigenvalues()
+            return self.problem.system.negative_eigenvalues()
 
 
 @contextmanager

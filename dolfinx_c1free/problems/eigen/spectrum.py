@@ -1,6 +1,6 @@
 """The eigenvalues of a symmetric pencil nearest a shift, with all their copies."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_c1free.errors import C1FreeError, ConvergenceError
-from dolfinx_c1free.linalg.eigen.block_arnoldi import block_subspace
+from dolfinx_c1free.linalg.eigen.block_arnoldi import CLUSTER, block_subspace
 from dolfinx_c1free.linalg.eigen.dominant import RANGE, TOLERANCE, dominant_subspace
 from dolfinx_c1free.linalg.eigen.ritz import ritz_pairs
 from dolfinx_c1free.linalg.layout import Array
@@ -28,6 +28,8 @@ _LEAST_ERROR = 1e-13
 _MARGIN = 100
 # Of values that the pole dwarfs, only so many spare ones are fetched.
 _SPARE = 16
+# How many times larger than the random part of a start its guesses are.
+_TRUST = 1e3
 # The random functions on which symmetry is tried.
 _PROBES = 4
 # Each try for a shift below all values costs a factorisation, while one far below slows the search.
@@ -39,6 +41,22 @@ _CONTRAST = 100
 
 class UnsymmetricError(C1FreeError):
     """A or B is not symmetric on the functions that the supports allow."""
+
+
+class Found(NamedTuple):
+    """The result of a search.
+
+    Attributes:
+        values: Eigenvalues, in order of distance from the centre. They may be more than were asked.
+        states: Their modes as rows, with |xᴴB x| = 1.
+        centre: The shift.
+        radius: All values that are nearer to it than this are among them.
+    """
+
+    values: npt.NDArray
+    states: npt.NDArray
+    centre: Any
+    radius: float
 
 
 def _unsettled() -> BadPole:
@@ -64,10 +82,10 @@ def by_distance(values: npt.NDArray, centre: float) -> npt.NDArray[np.intp]:
     return np.lexsort((-values.imag, distances))
 
 
-def reach(values: npt.NDArray, shift: float, pole: float, count: int) -> float:
-    """How far from the pole a value can be that is nearer the shift than `count` of these."""
+def reach(values: npt.NDArray, shift: complex, pole: complex, count: int, radius: float) -> float:
+    """How far from the pole a value can be that is within `radius`, or nearer than `count` are."""
     distance = np.sort(np.abs(values - shift))[count - 1]
-    return (1 - _TIE) * distance + (1 + _TIE) * abs(shift - pole)
+    return max((1 - _TIE) * distance, radius) + (1 + _TIE) * abs(shift - pole)
 
 
 class Spectrum:
@@ -78,38 +96,36 @@ class Spectrum:
     The modes that are known are projected out of the operator, and the search goes on.
     """
 
-    def __init__(self, pencil: Pencil, options: Options) -> None:
-        self._pencil, self._options = pencil, options
+    def __init__(self, pencil: Pencil, options: Options, guesses: Array | None = None) -> None:
+        """`guesses` are states near the wanted modes, as rows."""
+        self._pencil, self._options, self._guesses = pencil, options, guesses
         self._random = np.random.default_rng(pencil.comm.rank)
         self._forget()
 
-    def nearest(self, shift: float, count: int) -> tuple[Array, Array]:
-        """The eigenvalues in order of distance, and as rows their vectors, with |xᵀB x| = 1."""
+    def nearest(self, shift: float, count: int, radius: float = 0.0) -> Found:
+        """The `count` values nearest the shift, and all within `radius` of it."""
         pencil, errors = self._pencil, []
         for pole in pencil.poles(shift):
             try:
-                self._search(shift, pole, count)
-                values, chosen = self._choose(shift, pole, count)
-                break
+                covered = self._search(shift, pole, count, radius) - abs(shift - pole)
+                return self._choose(shift, pole, count, covered)
             except BadPole as bad:
                 errors.append(bad.args[0])
                 self._forget()
-        else:
-            uneven = pencil.typical > _CONTRAST * pencil.lowest
-            if not (uneven and isinstance(errors[-1], ConvergenceError)):
-                raise errors[-1]
-            raise ConvergenceError(
-                f"{errors[-1]} Or the masses or stiffnesses differ too much in size: bring the "
-                "largest nearer to the rest, or put supports in their place."
-            )
-        return values, chosen
+        uneven = pencil.typical > _CONTRAST * pencil.lowest
+        if not (uneven and isinstance(errors[-1], ConvergenceError)):
+            raise errors[-1]
+        raise ConvergenceError(
+            f"{errors[-1]} Or the masses or stiffnesses differ too much in size: bring the "
+            "largest nearer to the rest, or put supports in their place."
+        )
 
     @property
     def has_negative_mass(self) -> bool:
         """Whether the search has met a mode on which B is negative."""
         return bool(self._signs.min() < 0)
 
-    def lowest(self, start: float, count: int) -> tuple[Array, Array]:
+    def lowest(self, start: float, count: int) -> Found:
         """As `nearest`, to a shift from `start` down that the inertia shows to be below all."""
         pencil = self._pencil
         if not pencil.symmetric:
@@ -139,19 +155,20 @@ class Spectrum:
                     "mat_mumps_icntl_13, and use a PETSc with MUMPS."
                 )
             if below <= 0:
-                values, chosen = self.nearest(float(shift), count)
-                if np.sum(values < above + CLEARANCE * (above - shift)) < min(known, count):
+                found = self.nearest(float(shift), count)
+                if np.sum(found.values < above + CLEARANCE * (above - shift)) < min(known, count):
                     raise _unsettled().args[0]
-                return values, chosen
+                return found
             above, known = shift, below
         raise error or C1FreeError(
             "a is negative on functions without mass, as on a stress function, so its inertia "
             "cannot show which eigenvalue is the lowest. Leave `which` out, and give a shift."
         )
 
-    def _choose(self, shift: float, pole: float, count: int) -> tuple[Array, Array]:
+    def _choose(self, shift: float, pole: float, count: int, radius: float) -> Found:
         """The nearest of the known values, with exact zeros for rigid motions, and their modes."""
         pencil = self._pencil
+        count = max(count, np.count_nonzero(np.abs(self._values - shift) < radius))
         nearest = by_distance(self._values, shift)[:count]
         chosen, _, b_chosen, forces = self._modes[:, nearest]
         # The Rayleigh quotient xᵀA x / xᵀB x keeps the digits of a small eigenvalue.
@@ -161,7 +178,7 @@ class Spectrum:
         for i in np.flatnonzero(np.abs(values) < _TIE * pencil.stiffest):
             if self._is_rigid(chosen[i], a[i], values[i] - pole):
                 values[i] = 0
-        return values, chosen
+        return Found(values, pencil.scaled(chosen), shift, radius)
 
     def _is_rigid(self, x: Array, energy: float, gap: float) -> bool:
         """Whether a mode, this far from the pole, has no energy but that of its errors."""
@@ -177,14 +194,20 @@ class Spectrum:
         # unenforced rows, which do work as C x ≠ 0. Each mode has xᵀB x equal to its sign.
         self._modes = np.zeros((4, 0, self._pencil.size))
 
-    def _search(self, shift: float, pole: float, count: int) -> None:
-        """Deflate and run again until nothing nearer is left: one run can miss repeated values."""
+    def _search(self, shift: float, pole: float, count: int, radius: float) -> float:
+        """Deflate and run again until nothing nearer is left: one run can miss repeated values.
+
+        Returns:
+            The distance from the pole within which all values are known.
+        """
         self._pencil.set_shift(pole)
         if not self._pencil.symmetric:
             self._probe_symmetry(pole)
-        slepc_only = self._options.starting(*EIGEN_OPTIONS)
+        slepc_only = radius or self._options.starting(*EIGEN_OPTIONS)
         if not slepc_only and self._search_in_blocks(shift, pole, count):
-            return
+            return (1 + CLUSTER) * np.sort(np.abs(self._values - pole))[count - 1] + 2 * abs(
+                shift - pole
+            )
         while (new := self._extend(pole, max(count - len(self._values), 1))) is not None:
             if self._dwarfed_by(pole):
                 if len(self._values) <= count + _SPARE:
@@ -194,8 +217,9 @@ class Spectrum:
                 break
             # Values too small for the pole to tell apart are no tie, so all are fetched.
             if len(self._values) - len(new) >= count:
-                if np.abs(new - pole).min() >= reach(self._values, shift, pole, count):
-                    return
+                nearest = np.abs(new - pole).min()
+                if nearest >= reach(self._values, shift, pole, count, radius):
+                    return nearest
         if len(self._values) and self._dwarfed_by(shift):
             raise too_far(shift)
         if len(self._values) < count:
@@ -204,6 +228,7 @@ class Spectrum:
                 "eigenvalues. Ask for fewer, refine the mesh or raise the degree. If b is 1e14 "
                 "times as large in some places as in others, round-off hides the rest: reduce it."
             )
+        return np.inf
 
     def _dwarfed_by(self, value: float) -> bool:
         return self._pencil.dwarfs(value, self._values)
@@ -216,7 +241,7 @@ class Spectrum:
         found = block_subspace(
             pencil.comm,
             lambda rows, accuracy: self._invert(rows, accuracy, unit),
-            lambda rows: self._random.random((rows, pencil.size)) - 0.5,
+            self._starts,
             count,
             2 * abs(shift - pole) / unit,
         )
@@ -237,6 +262,19 @@ class Spectrum:
             self._forget()
             return False
         return complete and not self._dwarfed_by(pole)
+
+    def _starts(self, count: int) -> Array:
+        """Random rows. Mixtures of the guesses outweigh them, but leave a share of every mode."""
+        pencil, guesses = self._pencil, self._guesses
+        rows = self._random.random((count, pencil.size)) - 0.5
+        if count and guesses is not None and len(guesses):
+            guesses = pencil.unscaled(guesses)
+            sizes = np.array([self._norm(x) or 1.0 for x in guesses]) / self._norm(rows[0])
+            mixtures = np.random.default_rng(0).standard_normal(
+                (min(count, len(sizes)), len(sizes))
+            )
+            rows[: len(mixtures)] += _TRUST * mixtures / sizes @ guesses
+        return rows
 
     def _extend(self, pole: float, count: int) -> Array | None:
         """Find more eigenvalues near the pole and return them, or None if there are no more."""

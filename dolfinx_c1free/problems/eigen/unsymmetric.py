@@ -11,7 +11,7 @@ from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.eigen.dominant import RANGE, dominant_subspace
 from dolfinx_c1free.linalg.options import Options
 from dolfinx_c1free.problems.eigen.pencil import BadPole, Pencil
-from dolfinx_c1free.problems.eigen.spectrum import by_distance, reach, too_far
+from dolfinx_c1free.problems.eigen.spectrum import Found, by_distance, reach, too_far
 
 Complex = npt.NDArray[np.complex128]
 
@@ -27,15 +27,16 @@ class ComplexSpectrum:
         self._pencil, self._options, self._comm = pencil, options, pencil.comm
         self._random = np.random.default_rng(pencil.comm.rank)
 
-    def nearest(self, shift: float, count: int) -> tuple[Complex, Complex]:
-        """The eigenvalues in order of distance, and as rows their vectors, with |xᴴB x| = 1."""
+    def nearest(self, shift: float, count: int, radius: float = 0.0) -> Found:
+        """The `count` values nearest the shift, and all within `radius` of it."""
         pencil, error = self._pencil, too_far(shift)
         for pole in pencil.poles(shift):
             try:
                 pencil.set_shift(pole)
                 operator = self._companion(pole) if pencil.damped else self._invert
-                if (basis := self._search(operator, shift, pole, count)) is None:
+                if (found := self._search(operator, shift, pole, count, radius)) is None:
                     break
+                basis, covered = found
                 images = operator(basis)
             except BadPole as bad:
                 error = bad.args[0]
@@ -43,11 +44,12 @@ class ComplexSpectrum:
             projection = self._comm.allreduce(basis @ images.T)
             inverses, mixtures = self._comm.bcast(np.linalg.eig(projection))
             values = pole + 1 / inverses.astype(complex)
-            chosen = by_distance(values, shift)[:count]
+            chosen = by_distance(values, shift)
             x = (mixtures[:, chosen].T @ images[:, : pencil.size]).astype(complex)
             b_x = pencil.apply_b(x.real.copy()) + 1j * pencil.apply_b(x.imag.copy())
             masses = np.abs(self._comm.allreduce(np.einsum("ij,ij->i", x.conj(), b_x)))
-            return values[chosen], x / np.sqrt(np.where(masses > 0, masses, 1))[:, None]
+            x /= np.sqrt(np.where(masses > 0, masses, 1))[:, None]
+            return Found(values[chosen], pencil.scaled(x), shift, covered - abs(shift - pole))
         raise error
 
     def _invert(self, x: Array) -> Array:
@@ -71,11 +73,17 @@ class ComplexSpectrum:
         return operator
 
     def _search(
-        self, operator: Callable[[Array], Array], shift: float, pole: float, count: int
-    ) -> Array | None:
+        self,
+        operator: Callable[[Array], Array],
+        shift: float,
+        pole: float,
+        count: int,
+        radius: float,
+    ) -> tuple[Array, float] | None:
         """Orthonormal rows that span the wanted modes, or None if the pole dwarfs their values.
 
         One run can miss repeated values, so it is deflated and run again until nothing is nearer.
+        With the rows comes the distance from the pole within which all values are known.
         """
         size = self._pencil.size * (1 + self._pencil.damped)
         basis, values, largest = np.zeros((0, size)), np.zeros(0), 0.0
@@ -114,16 +122,15 @@ class ComplexSpectrum:
             if not (kept := np.abs(inverses) >= RANGE * largest).any():
                 break
             new = pole + 1 / inverses[kept]
-            if len(values) >= count and np.abs(new - pole).min() >= reach(
-                values, shift, pole, count
-            ):
-                return basis
+            nearest = np.abs(new - pole).min()
+            if len(values) >= count and nearest >= reach(values, shift, pole, count, radius):
+                return basis, nearest
             for row in rows[kept]:
                 basis = np.vstack([basis, self._unit(deflate(row))])
             if self._pencil.dwarfs(pole, values := np.append(values, new)):
                 return None
-        if len(values) >= count and reach(values, shift, pole, count) * RANGE * largest <= 1:
-            return basis
+        if len(values) >= count and reach(values, shift, pole, count, 0) * RANGE * largest <= 1:
+            return basis, np.inf
         raise BadPole(
             C1FreeError(
                 f"count is {count}, but the problem has only {len(values)} finite eigenvalues that "
