@@ -30,6 +30,7 @@ from dolfinx_c1free.geometry.boundary import CORNER_ANGLE
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.rounding import EPS, ROUNDING
 from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.linalg import scalars
 from dolfinx_c1free.linalg.direct import DirectSolver
 from dolfinx_c1free.parallel.collective import least
 from dolfinx_c1free.parallel.sharing import keyed_minimum, keyed_reduction
@@ -357,5 +358,5 @@ def _least_step(unknowns: Nodes, equations: Sequence[tuple[Array, ...]], dim: in
         G.multTranspose(r, load)
         normal.shift(_DAMPING)
         solver.factorise(normal, definite=False)
-        z = solver.solve(load.array_r, transpose=False)
+        z = solver.solve(scalars.read(load), transpose=False)
     return unknowns.total(np.arange(owned), z.reshape(-1, dim))
