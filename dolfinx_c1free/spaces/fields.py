@@ -4,8 +4,6 @@ from collections.abc import Iterator, Sequence
 from math import prod
 from typing import Any, NamedTuple
 
-from petsc4py import PETSc
-
 import basix
 import basix.ufl
 import numpy as np
@@ -53,11 +51,6 @@ class Fields(Sequence[Field]):
     """
 
     def __init__(self, spaces: Sequence[Any]) -> None:
-        if PETSc.ScalarType is not np.float64:
-            raise C1FreeError(
-                f"PETSc was built for {np.dtype(PETSc.ScalarType)} scalars, but only real double "
-                "precision is supported. Use a real, double-precision build of DOLFINx."
-            )
         self.spaces, self.offsets = list(spaces), [0]
         self.of_component: list[Field] = []
         self._fields: list[Field] = []
