@@ -100,7 +100,7 @@ class Condensation:
 
     def factorise(self, terms: Sequence[Term], definite: bool) -> None:
         """Factorise the sum of the terms. `definite` promises that it is positive semidefinite."""
-        comm, upper = self._layout.comm, self.direct.takes_upper_triangle
+        comm = self._layout.comm
         with logged("Condense"):
             schur = self._eliminate(terms, self._symmetric)
             if self._symmetric and not definite and comm.allreduce(schur is None, op=MPI.LOR):
@@ -110,7 +110,7 @@ class Condensation:
         if self.skeleton_size:
             with logged("Skeleton"):
                 with allocating(comm, _PURPOSE):
-                    matrix = self._skeleton.assemble(schur, upper)
+                    matrix = self._skeleton.assemble(schur, self.direct)
                 del schur
                 self.direct.factorise(matrix, definite)
 

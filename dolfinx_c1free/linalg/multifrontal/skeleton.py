@@ -7,6 +7,8 @@ from petsc4py import PETSc
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_c1free.linalg import scalars
+from dolfinx_c1free.linalg.direct import DirectSolver
 from dolfinx_c1free.linalg.layout import Array, Layout
 from dolfinx_c1free.parallel.collective import offset
 from dolfinx_c1free.parallel.exchange import Route
@@ -64,28 +66,32 @@ class Skeleton:
         """The values on the touched rows."""
         return self._route.reply(np.ascontiguousarray(owned[self._arrived]))
 
-    def assemble(self, rows: SparseRows, upper: bool) -> PETSc.Mat:
+    def assemble(self, rows: SparseRows, direct: DirectSolver) -> PETSc.Mat:
         """Sum all ranks' touched rows, which have the same pattern at each call.
 
-        If `upper`, they hold the upper triangle of a symmetric matrix.
+        They hold only the upper triangle if the solver, for which the matrix is made, takes that.
         """
         if self._comm.size > 1:
             # Whole rows travel several times faster than PETSc's stash sends single entries.
             entries = Route(self._comm, np.repeat(self._owners, rows.lengths))
             rows = SparseRows(*map(self._route.send, rows[:2]), *map(entries.send, rows[2:]))
             del entries
+        if direct.width == 2:
+            rows = SparseRows(*scalars.real_equivalent(*rows, direct.conjugates))
         offsets = np.concatenate([[0], np.cumsum(rows.lengths)]).astype(PETSc.IntType)
         if self.matrix is None:
-            self.matrix = self._allocate(rows, offsets, upper)
+            self.matrix = self._allocate(rows, offsets, direct)
         else:
             self.matrix.zeroEntries()
         if len(rows.numbers):
-            self.matrix.setValuesIJV(offsets, rows.columns, rows.values, True, rows.numbers)
+            values = scalars.to_petsc(rows.values)
+            self.matrix.setValuesIJV(offsets, rows.columns, values, True, rows.numbers)
         self.matrix.assemble()
         return self.matrix
 
-    def _allocate(self, rows: SparseRows, offsets: npt.NDArray, upper: bool) -> PETSc.Mat:
-        first, count, inside = self._first, len(self.owned), rows.lengths
+    def _allocate(self, rows: SparseRows, offsets: npt.NDArray, direct: DirectSolver) -> PETSc.Mat:
+        first, count, size = (direct.width * n for n in (self._first, len(self.owned), self.size))
+        inside = rows.lengths
         if self._comm.size > 1 and len(inside):
             here = (rows.columns >= first) & (rows.columns < first + count)
             inside = np.add.reduceat(here, offsets[:-1], dtype=np.int64)
@@ -94,9 +100,10 @@ class Skeleton:
             np.minimum(np.bincount(rows.numbers - first, part, count), most).astype(PETSc.IntType)
             if count
             else 0
-            for part, most in ((inside, count), (rows.lengths - inside, self.size - count))
+            for part, most in ((inside, count), (rows.lengths - inside, size - count))
         )
-        sizes = ((count, self.size),) * 2
-        if upper:
+        sizes = ((count, size),) * 2
+        if direct.takes_upper_triangle:
+            # It ignores the entries that a real equivalent has below the diagonal.
             return PETSc.Mat().createSBAIJ(sizes, 1, nnz=nonzeros, comm=self._comm)
         return PETSc.Mat().createAIJ(sizes, nnz=nonzeros, comm=self._comm)
