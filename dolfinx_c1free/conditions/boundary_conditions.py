@@ -1,6 +1,7 @@
 """All of a problem's `bcs`: its fixed unknowns, identified nodes, rows, springs and reactions."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from math import factorial
 from typing import Any
 
@@ -38,7 +39,14 @@ def apply_supports(
     argyris: bool = False,
 ) -> "BoundaryConditions":
     """Select the supports' facets, settle the geometry, and find what they hold. Collective."""
-    placement = Placement(geometry, fields, splines, bcs, nonlinear)
+    # Once the mesh has moved, a marker may select other facets than those that it was meant for.
+    found = geometry.inherited
+    kept = tuple(replace(bc, where=found[bc]) if bc in found else bc for bc in bcs)
+    placement = Placement(geometry, fields, splines, kept, nonlinear)
+    placement.bcs = bcs
+    for support in placement.placed:
+        if support.index >= 0 and callable(getattr(bcs[support.index], "where", None)):
+            geometry.selected[bcs[support.index]] = support.facets
     supports, hinges = [*placement.supports.values()], [*placement.hinges.values()]
     periodicity, vertices = placement.periodicity, placement.vertices
     if geometry.surface:

@@ -6,6 +6,8 @@ On a surface each cell is the flat triangle through its vertices, in axes of its
 from collections.abc import Iterator
 from copy import copy
 from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -54,6 +56,8 @@ class Geometry:
         inverses: Their inverses.
         determinants: Theirs, with sign; `volumes` has them without.
         lengths: Of each cell's edges; `diameters` has the longest.
+        selected: The facets that each support's marker has found on these nodes.
+        inherited: Likewise on those of the geometries that this one was `renewed` from.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -93,7 +97,19 @@ class Geometry:
             )
         self._offsets = maps.offsets @ self.axes if self.any_curved else np.empty(0)
         self._coordinates = mesh.geometry.x.copy()
+        self.selected: WeakKeyDictionary[Any, npt.NDArray] = WeakKeyDictionary()
+        self.inherited = self.selected.copy()
         self._place(np.zeros((len(self.x), self.axes.shape[1])))
+
+    def is_outdated(self) -> bool:
+        """Whether the user has moved the mesh's nodes. Collective."""
+        return self._anywhere(not np.array_equal(self._coordinates, self.mesh.geometry.x))
+
+    def renewed(self) -> "Geometry":
+        """That of the mesh's present nodes, on which supports keep their facets. Collective."""
+        new = Geometry(self.mesh)
+        new.inherited = self.inherited | self.selected
+        return new
 
     def moved(self, shifts: Array) -> "Geometry":
         """The same cells on vertices moved by `shifts`. The user's mesh stays. Collective."""
@@ -278,8 +294,13 @@ class Geometry:
 
     def check_unmoved(self) -> None:
         """Refuse to go on if the user has moved the mesh. Collective."""
-        if self._anywhere(not np.array_equal(self._coordinates, self.mesh.geometry.x)):
-            raise C1FreeError("The mesh has moved since the problem was made. Make a new problem.")
+        if self.is_outdated():
+            raise C1FreeError(
+                "The mesh has moved. A linear, nonlinear or eigen problem follows it at its next "
+                "solve. A path or a TimeProblem cannot: make a new one."
+            )
+        if self.surface:
+            self.surface.reinstate(self.mesh)
 
     def describe(self, x: Array) -> str:
         """A point as it appears in messages."""

@@ -66,6 +66,7 @@ class Surface:
         topology, cell = mesh.topology, simplex(2)
         self._nodes, count = mesh.geometry.x.copy(), topology.index_map(2).size_local
         self._shape: tuple[Element, Array] | None = None
+        self._published: tuple[Any, ...] = ()
         maps, size = CellMap(mesh, slice(count)), diagonal(mesh)
         self.slack, loose = (_slack(maps, size, q) for q in (maps.element.degree, 2))
         topology.create_connectivity(2, 1)
@@ -157,6 +158,13 @@ class Surface:
         for element in elements:
             known.pop(element, None)
             known[element] = self
+        self._published = tuple(element for element in known if known[element] is self)
+
+    def reinstate(self, mesh: Mesh) -> None:
+        """Publish it again if the nodes were elsewhere for a while, and are back. Collective."""
+        surface_of(mesh)
+        for element in self._published:
+            _surfaces[mesh.ufl_domain()].setdefault(element, self)
 
 
 def surface_of(mesh: Mesh) -> Surface | None:
