@@ -87,6 +87,7 @@ class ConstrainedSystem:
         self._on_dofs: list[Any] = [1.0, 1.0]
         self._on_rows: list[Any] = [1.0, 1.0]
         self._scales_changed, self._multipliers = False, np.zeros(len(ordinary), dtype=bool)
+        self._transposed = False
         # The solver must not keep us alive, as PETSc would never free the cycle.
         view = copy(self)
         self.solver = CellSolver(wrap(self.scaled), *options, lambda cause: explain(view, cause))
@@ -168,6 +169,7 @@ class ConstrainedSystem:
     ) -> Array:
         """As `CellSolver.solve`."""
         similar, self._scales_changed = similar and not self._scales_changed, False
+        self._transposed = transpose
         solve = partial(self.solver.solve, accuracy=accuracy, similar=similar)
         if self._single:
             return solve(f, g, transpose, lift=lift)
@@ -183,8 +185,8 @@ class ConstrainedSystem:
 
     @property
     def multiplier(self) -> Array:
-        """That of the last solve for one load, if it was not transposed."""
-        return self.solver.method.multiplier / self._on_rows[0]
+        """That of the last solve for one load."""
+        return self.solver.method.multiplier / self._on_rows[self._transposed]
 
     def correction(self, residual: Array) -> tuple[Array, Array] | None:
         """What one substitution adds to x and to the multiplier, if there are factors."""
