@@ -20,6 +20,7 @@ from dolfinx_c1free.linalg.memory import (
     is_out_of_memory,
     require_memory,
 )
+from dolfinx_c1free.linalg.pivots import count_negative
 from dolfinx_c1free.linalg.runtime import gist, options_set
 
 # Values of MUMPS's INFOG(1), from the error diagnostics in its manual.
@@ -125,10 +126,13 @@ class DirectSolver:
                 raise FactorisationError("a pivot is negative")
 
     def negative_pivots(self) -> int | None:
-        """The number of negative eigenvalues, which only MUMPS's L D Lᵀ tells. Otherwise None."""
-        if scalars.COMPLEX_BUILD or not (
-            self._mumps and self._hermitian and self.takes_upper_triangle
-        ):
+        """The number of negative eigenvalues, if MUMPS has a Hermitian matrix. Otherwise None."""
+        if not (self._mumps and self._hermitian):
+            return None
+        if scalars.COMPLEX_BUILD and (self.takes_upper_triangle or self._dtype.kind == "c"):
+            with self._in_petsc():
+                return count_negative(self.pc.getOperators()[0])
+        if not self.takes_upper_triangle:
             return None
         factors = self.pc.getFactorMatrix()
         whole = self.comm.size == 1 or factors.getMumpsIcntl(_OWN_ROOT) > 0

@@ -58,6 +58,21 @@ def test_any_matrix_solves_any_load(kind, dtype):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("kind", ["definite", "indefinite", "saddle", "singular block"])
+def test_negative_eigenvalues_are_counted(kind, dtype):
+    B = random(3, (SIZE, SIZE), dtype)
+    A = B if kind == "indefinite" else B @ B.conj().T
+    if kind in ("saddle", "singular block"):
+        A[:4, :4] = 0 if kind == "saddle" else -1
+    A = A + A.conj().T
+    units = 10.0 ** np.linspace(-6, 6, SIZE)
+    direct = factorised(np.outer(units, units) * A)
+    count = direct.negative_pivots()
+    direct.destroy()
+    assert count == np.sum(np.linalg.eigvalsh(A) < 0)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
 def test_values_come_back_from_a_vector(dtype):
     values = random(0, (SIZE,), dtype)
     vector = PETSc.Vec().createMPI((len(OWNED) * scalars.width(dtype), None), comm=COMM)
