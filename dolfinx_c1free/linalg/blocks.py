@@ -1,7 +1,7 @@
 """Matrices as sums of small dense cell blocks, each a product of tables and per-cell factors."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -25,7 +25,7 @@ class Term(NamedTuple):
     Attributes:
         cells: Cell indices, which may repeat.
         test: Maps a cell's reference values to s numbers a point; shape (points, s, width).
-        D: Shape (cells, points or 1, s, t).
+        D: Real or complex; shape (cells, points or 1, s, t).
         trial: Shape (points, t, width).
     """
 
@@ -35,12 +35,66 @@ class Term(NamedTuple):
     trial: Array
 
     def is_symmetric(self) -> bool:
-        """Whether the factors show the term to be symmetric."""
-        return self.test is self.trial and _kernels.symmetric(self.D)
+        """Whether the factors show the term to be real and symmetric."""
+        return np.isrealobj(self.D) and self.equals_transpose()
+
+    def equals_transpose(self) -> bool:
+        """Whether they show it to be symmetric, though it may be complex."""
+        parts = real_parts(self.D).values()
+        return self.test is self.trial and all(map(_kernels.symmetric, parts))
 
     def is_semidefinite(self) -> bool:
         """Whether each D of a symmetric term is positive semidefinite, up to round-off."""
         return _kernels.semidefinite(self.D)
+
+
+class Sparse(NamedTuple):
+    """A term given by its entries, which act on the unknowns without their scales or phases.
+
+    Attributes:
+        D: This rank's share, on its owned and ghost unknowns: a SciPy CSR matrix, real or complex.
+    """
+
+    D: Any
+
+    def is_symmetric(self) -> bool:
+        """Whether this rank's share is real and symmetric."""
+        return np.isrealobj(self.D) and self.equals_transpose()
+
+    def equals_transpose(self) -> bool:
+        """Whether it is symmetric, though it may be complex."""
+        skew, roots = (self.D - self.D.T).tocoo(), np.sqrt(self.row_sizes())
+        # The round-off that the kernels allow the two triangles of a term's D.
+        return bool(np.all(np.abs(skew.data) <= 1e-13 * roots[skew.row] * roots[skew.col]))
+
+    def is_semidefinite(self) -> bool:
+        """Whether it is zero: nothing else would show without a factorisation."""
+        return not self.D.data.any()
+
+    def row_sizes(self) -> Array:
+        """The sum of the absolute entries in each row."""
+        return abs(self.D) @ np.ones(self.D.shape[1])
+
+
+AnyTerm = Term | Sparse
+
+
+def real_parts(values: Array) -> dict[complex, Array]:
+    """The real arrays, by their units 1 and i, that sum to the values. Zero parts are left out."""
+    if values.dtype.kind != "c":
+        return {1: values}
+    parts = (1, values.real), (1j, values.imag)
+    return {unit: np.ascontiguousarray(part) for unit, part in parts if part.any()}
+
+
+def split_terms(terms: Sequence[AnyTerm]) -> dict[complex, list[Term]]:
+    """The terms on cells as real ones, in lists by their units 1 and i."""
+    split: dict[complex, list[Term]] = {1: [], 1j: []}
+    for term in terms:
+        if isinstance(term, Term):
+            for unit, D in real_parts(term.D).items():
+                split[unit].append(term if D is term.D else term._replace(D=D))
+    return split
 
 
 class Rows(NamedTuple):
@@ -73,8 +127,23 @@ class Rows(NamedTuple):
         )
 
 
-def cell_blocks(terms: Sequence[Term], order: Indices, width: int) -> Iterator[Array]:
-    """The reference blocks of the cells in `order`, a batch at a time, in one reused array."""
+def cell_blocks(terms: Sequence[AnyTerm], order: Indices, width: int) -> Iterator[Array]:
+    """The reference blocks of the cells in `order`, a batch at a time, in one reused array.
+
+    They are complex if a term has an imaginary part. Sparse terms have no blocks.
+    """
+    real, imaginary = split_terms(terms).values()
+    if not imaginary:
+        yield from _real_blocks(real, order, width)
+        return
+    buffer = None
+    for parts in zip(*(_real_blocks(t, order, width) for t in (real, imaginary)), strict=True):
+        buffer = np.empty(parts[0].shape, complex) if buffer is None else buffer[: len(parts[0])]
+        buffer.real, buffer.imag = parts
+        yield buffer
+
+
+def _real_blocks(terms: Sequence[Term], order: Indices, width: int) -> Iterator[Array]:
     count = len(order)
     position = np.empty(count, dtype=np.int64)
     position[order] = np.arange(count)

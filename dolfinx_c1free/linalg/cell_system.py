@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_c1free.linalg.blocks import Rows, Term
+from dolfinx_c1free.linalg.blocks import AnyTerm, Rows, Term
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.multifrontal.factors import Factors, Mask
 from dolfinx_c1free.linalg.operator import CellOperator
@@ -36,26 +36,39 @@ class CellSystem(CellOperator):
         relaxable: Sequence[bool] = (),
     ) -> None:
         super().__init__(unknowns, (), rows)
-        self.factors, self.version = factors or Factors(unknowns), 0
+        self.factors, self._version = factors or Factors(unknowns), 0
         self.penalties = np.zeros(self.row_count)
         self.largest_penalty, self.relative_penalty = np.inf, 0.0
         self.symmetric = self.definite = self.known_regular = False
+        self._real, self._equals_transpose = True, False
         self._penalty_terms: list[Term] = []
         self.relaxable: Mask | None = None
         if any(relaxable):
             self.relaxable = np.repeat(relaxable, [np.prod(block.shape) for block in rows])
 
-    def set_terms(self, terms: Sequence[Term], weights: Sequence[Array]) -> None:
+    @property
+    def version(self) -> int:
+        """Changes whenever A or C changes, or the factors are freed."""
+        return self._version + self.unknowns.version
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the matrix's entries, which is the same on all ranks."""
+        return np.dtype(float if self._real and self.unknowns.phases is None else complex)
+
+    def set_terms(self, terms: Sequence[AnyTerm], weights: Sequence[Array]) -> None:
         """Set A and its `weights`. The old factors stay until `factorise`."""
-        self.version += 1
+        self._version += 1
         self.terms, self.weights = terms, weights
-        symmetric = all(term.is_symmetric() for term in terms)
-        definite = symmetric and all(term.is_semidefinite() for term in terms)
-        flags = np.array([symmetric, definite])
+        real = all(np.isrealobj(term.D) for term in terms)
+        mirrored = all(term.equals_transpose() for term in terms)
+        definite = real and mirrored and all(term.is_semidefinite() for term in terms)
+        flags = np.array([real, mirrored, definite])
         self.comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.LAND)
-        if (self.symmetric, self.definite) != tuple(flags):
+        if (self._real, self._equals_transpose, self.definite) != tuple(flags):
             self.destroy()
-        self.symmetric, self.definite = map(bool, flags)
+        self._real, self._equals_transpose, self.definite = map(bool, flags)
+        self.symmetric = self._real and self._equals_transpose
 
     def factorise(
         self, penalty: float, weighted: bool, prefix: str, extra: Sequence[Term] = ()
@@ -72,7 +85,11 @@ class CellSystem(CellOperator):
                 view[:] = penalties[:, :, None]
                 self._penalty_terms.append(block.squared(penalties))
             terms = [*self.terms, *extra, *self._penalty_terms]
-            self.factors.factorise(terms, self.symmetric, self.definite, prefix)
+            # Phases make a real symmetric matrix Hermitian, and leave a complex one no symmetry.
+            plain = self._equals_transpose and self.unknowns.phases is None
+            self.factors.factorise(
+                terms, self.symmetric or plain, self.definite, prefix, self.dtype
+            )
         except BaseException:
             # Even after an interrupt, half-written factors must never be used.
             self.destroy()
@@ -101,5 +118,5 @@ class CellSystem(CellOperator):
 
     def destroy(self) -> None:
         """Free the factors."""
-        self.version += 1
+        self._version += 1
         self.factors.destroy()

@@ -1,6 +1,7 @@
 """The numbering of unknowns over the ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,16 +11,19 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 
 from dolfinx_c1free import compat
+from dolfinx_c1free.linalg.scalars import common
 from dolfinx_c1free.parallel.collective import offset
 from dolfinx_c1free.parallel.sharing import summed
 
-Array = npt.NDArray[np.float64]
+# Of float64, or of complex128 where the values may be complex.
+Array = npt.NDArray[Any]
 
 
 class Layout:
     """Unknowns attached to distributed entities, owned ones first. Collective.
 
-    Its methods take one vector, or several as the rows of an array.
+    Its methods take one vector, or several as the rows of an array. If any rank's are complex,
+    so are the results on all ranks.
 
     Attributes:
         owned: The number of unknowns that this rank owns.
@@ -52,23 +56,24 @@ class Layout:
 
     def with_ghosts(self, owned: Array) -> Array:
         """The owned values followed by the ghosts'. On one rank this is no copy. Collective."""
-        if self._vector is None:
-            return owned
-        if owned.ndim == 2:
-            return np.array([self.with_ghosts(row) for row in owned]).reshape(len(owned), self.size)
-        self._vector.array[: self.owned] = owned
-        self._vector.scatter_forward()
-        return self._vector.array.copy()
+        return self._exchange(owned, self.size, lambda vector: vector.scatter_forward())
 
     def sum_to_owners(self, local: Array) -> Array:
         """The owned values with their ghosts' added. On one rank this is no copy. Collective."""
-        if self._vector is None:
-            return local
-        if local.ndim == 2:
-            return np.array([self.sum_to_owners(x) for x in local]).reshape(len(local), self.owned)
-        self._vector.array[:] = local
-        self._vector.scatter_reverse(la.InsertMode.add)
-        return self._vector.array[: self.owned].copy()
+        add = la.InsertMode.add
+        return self._exchange(local, self.owned, lambda vector: vector.scatter_reverse(add))
+
+    def _exchange(self, given: Array, size: int, scatter: Callable[[la.Vector], None]) -> Array:
+        """The first `size` entries of each real vector and each imaginary one, once scattered."""
+        if (vector := self._vector) is None:
+            return given
+        result = np.empty((*given.shape[:-1], size), common(self.comm, given))
+        for part in (np.real, np.imag)[: 1 + np.iscomplexobj(result)]:
+            for row, out in zip(*np.atleast_2d(part(given), part(result)), strict=True):
+                vector.array[: len(row)] = row
+                scatter(vector)
+                out[:] = vector.array[:size]
+        return result
 
     def total(self, local: Array) -> Array:
         """For each owned and ghost unknown, the sum over the ranks that have it. Collective."""

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dolfinx_c1free.linalg.blocks import Rows, Term
+from dolfinx_c1free.linalg.blocks import AnyTerm, Rows, Sparse
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.runtime import logged
 from dolfinx_c1free.linalg.unknowns import Unknowns
@@ -15,6 +15,7 @@ class CellOperator:
     """A matrix A and constraint rows C, for products alone. Collective.
 
     Its methods take the owned part of a vector, or several such as the rows of an array.
+    Any of them and the terms may be complex. A transpose, Cᵀ too, is then the conjugate one.
 
     Attributes:
         terms: The terms whose sum is A. They may be replaced.
@@ -24,7 +25,7 @@ class CellOperator:
     """
 
     def __init__(
-        self, unknowns: Unknowns, terms: Sequence[Term] = (), rows: Sequence[Rows] = ()
+        self, unknowns: Unknowns, terms: Sequence[AnyTerm] = (), rows: Sequence[Rows] = ()
     ) -> None:
         self.unknowns, self.terms, self.rows = unknowns, terms, rows
         self.comm, self.size = unknowns.layout.comm, unknowns.layout.owned
@@ -49,28 +50,32 @@ class CellOperator:
         self, x: Array | None, multiplier: Array | None = None, transpose: bool = False
     ) -> Array:
         """This rank's share of A x + Cᵀ multiplier, on owned and ghost unknowns, fixed ones too."""
-        cells = self.unknowns.cells
+        unknowns, terms = self.unknowns, () if x is None else self.terms
         stacked = next((given.shape[:-1] for given in (x, multiplier) if given is not None), ())
-        y = np.zeros((*stacked, self.unknowns.layout.size))
-        # Terms on the same cells share one pass over them.
-        by_cells: dict[bytes, list[Term]] = {}
-        for term in self.terms if x is not None else ():
-            by_cells.setdefault(term.cells.tobytes(), []).append(term)
-        for terms in by_cells.values():
-            cells.apply(terms[0].cells, [term[1:] for term in terms], transpose, x, y)
+        dtype = self._type(x, multiplier, *(term.D for term in terms))
+        y = np.zeros((*stacked, unknowns.layout.size), dtype)
+        if x is not None:
+            unknowns.apply(terms, transpose, x, y)
+            for D in (term.D for term in terms if isinstance(term, Sparse)):
+                y += (D.T @ x.T.conj()).T.conj() if transpose else (D @ x.T).T
         if multiplier is not None:
             for block, part in zip(self.rows, self._slices, strict=True):
-                cells.integrate(block.cells, block.table, block.M, multiplier[..., part], y)
+                unknowns.integrate(*block, multiplier[..., part], y)
         return y
 
     def constrain(self, x: Array) -> Array:
         """C x."""
         with logged("Apply"):
             local = self.unknowns.layout.with_ghosts(x)
-            result = np.empty((*x.shape[:-1], self.row_count))
+            result = np.empty((*x.shape[:-1], self.row_count), self._type(local))
             for block, part in zip(self.rows, self._slices, strict=True):
-                self.unknowns.cells.evaluate(*block, local, result[..., part])
+                self.unknowns.evaluate(*block, local, result[..., part])
             return result
+
+    def _type(self, *factors: Array | None) -> type:
+        """That of a product of these with the map to the cells, on this rank."""
+        kinds = [f.dtype.kind for f in (*factors, self.unknowns.phases) if f is not None]
+        return complex if "c" in kinds else float
 
     def split_rows(self, values: Array) -> list[Array]:
         """Views of values on the rows of C, one for each block, in the block's shape."""

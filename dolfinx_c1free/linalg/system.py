@@ -13,9 +13,11 @@ from dolfinx_c1free.linalg.layout import Array
 class System(Protocol):
     """A, C and the factors of H = A + Cᵀ diag(penalties) C. Arrays are a rank's owned parts.
 
+    They may be complex, and so may A and C. A transpose is then the conjugate one.
+
     Attributes:
         size: The number of this rank's unknowns.
-        symmetric: Whether A is.
+        symmetric: Whether A is known to equal its (conjugate) transpose.
         definite: Whether A is known to be symmetric and positive semidefinite.
         known_regular: Whether the solution is known to be unique, so that no probe need show it.
         version: Changes whenever A changes or the factors are freed.
@@ -68,14 +70,16 @@ class System(Protocol):
 
 def norms(comm: MPI.Comm, *arrays: Array) -> Array:
     """The Euclidean norms of distributed arrays, along their last axes. Collective."""
-    squares = np.array([np.einsum("...i,...i", array, array) for array in arrays])
+    real = [np.ascontiguousarray(a).view(float) if a.dtype.kind == "c" else a for a in arrays]
+    squares = np.array([np.einsum("...i,...i", array, array) for array in real])
     comm.Allreduce(MPI.IN_PLACE, squares)
     return np.sqrt(squares)
 
 
 def largest(comm: MPI.Comm, *arrays: Array) -> Array:
     """The largest absolute entries of distributed arrays, along their last axes. Collective."""
-    found = np.array([np.maximum(a.max(-1, initial=0), -a.min(-1, initial=0)) for a in arrays])
+    real = [np.abs(a) if a.dtype.kind == "c" else a for a in arrays]
+    found = np.array([np.maximum(a.max(-1, initial=0), -a.min(-1, initial=0)) for a in real])
     # MPI's maximum may drop a NaN.
     found[np.isnan(found)] = np.inf
     comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)

@@ -4,12 +4,16 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.sparse
 from dolfinx import fem, mesh
 
 from dolfinx_c1free import compat
-from dolfinx_c1free.linalg.blocks import Term, cell_blocks
+from dolfinx_c1free.linalg.blocks import Rows, Sparse, Term, cell_blocks
+from dolfinx_c1free.linalg.cell_system import CellSystem
 from dolfinx_c1free.linalg.layout import Layout
 from dolfinx_c1free.linalg.multifrontal.condensation import Condensation
+from dolfinx_c1free.linalg.penalty.iteration import Control, Iteration
 from dolfinx_c1free.linalg.unknowns import Unknowns, Vectors
 
 SELF, WORLD = MPI.COMM_SELF, MPI.COMM_WORLD
@@ -54,6 +58,8 @@ def gathers(unknowns):
     """Each cell's values as a matrix on all the unknowns."""
     columns, jacobians, special, maps = unknowns.vectors
     result = unknowns.scales[:, None] * np.eye(unknowns.layout.size)[unknowns.dofs]
+    if unknowns.phases is not None:
+        result = unknowns.phases[:, :, None] * result
     for cell, rows in enumerate(result):
         for k, first in enumerate(columns):
             T = jacobians[cell].T if special[cell] < 0 else maps[special[cell], k]
@@ -65,7 +71,7 @@ def dense(unknowns, terms):
     G, A = gathers(unknowns), 0
     for cells, test, D, trial in terms:
         blocks = (test.swapaxes(1, 2) @ D @ trial).sum(axis=1)
-        A = A + np.tensordot(G[cells], blocks @ G[cells], ((0, 1), (0, 1)))
+        A = A + np.tensordot(G[cells].conj(), blocks @ G[cells], ((0, 1), (0, 1)))
     return A
 
 
@@ -117,6 +123,112 @@ def test_factors_solve_the_dense_system(dim, patch_size, symmetric, periodic):
     factors.destroy()
 
 
+KINDS = ["real", "symmetric", "general", "hermitian", "indefinite", "general with phases"]
+
+
+def complex_numbers(rng, *shape):
+    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
+
+
+def random_phases(unknowns, rng):
+    return np.exp(1j * rng.random(unknowns.dofs.shape) * (rng.random(unknowns.dofs.shape) < 0.3))
+
+
+def terms_of_kind(kind, unknowns, rng):
+    """Random terms. The unknowns get phases if the kind has them."""
+    if kind in KINDS[3:]:
+        unknowns.set_phases(random_phases(unknowns, rng))
+    first, second = (random_term(unknowns, rng, "general" not in kind) for _ in range(2))
+    factor = {"real": 1, "hermitian": 1, "indefinite": -0.7}.get(kind, 0.4j - 0.3)
+    return [first, second._replace(D=factor * second.D)]
+
+
+def factorised(unknowns, terms, rows=()):
+    system = CellSystem(unknowns, rows)
+    system.set_terms(terms, [np.ones((len(block.cells), 1)) for block in rows])
+    system.factorise(1.0, True, "kernels_")
+    return system
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("dim", "periodic"), [(1, False), (2, True), (3, False)])
+def test_complex_products_and_factors_match_dense_matrices(dim, periodic, kind):
+    rng = np.random.default_rng(dim)
+    unknowns = random_unknowns(dim, rng, periodic)
+    terms, free = terms_of_kind(kind, unknowns, rng), ~unknowns.fixed
+    A, system = dense(unknowns, terms), factorised(unknowns, terms)
+    assert system.dtype == A.dtype and system.symmetric == np.allclose(A, A.conj().T)
+    for stacked in [(), (3,), (7,), (19,)]:
+        for transpose in (False, True):
+            x = unknowns.free_part(complex_numbers(rng, *stacked, len(A)))
+            x = x.real.copy() if stacked == (3,) else x
+            b = x @ (A.conj() if transpose else A.T) * free
+            np.testing.assert_allclose(system.apply(x, None, transpose), b, atol=1e-9)
+            np.testing.assert_allclose(system.solve(b, transpose), x, atol=1e-8)
+    if kind == "indefinite":
+        count = np.sum(np.linalg.eigvalsh(A[np.ix_(free, free)]) < 0)
+        assert system.factors.negative_pivots() == count > 0
+    system.destroy()
+
+
+def test_complex_symmetry_halves_the_factors_unless_pivots_are_needed():
+    unknowns, entries = lagrange_unknowns(mesh.create_unit_square(SELF, 3, 3), 4), []
+    identity, x = (
+        np.eye(unknowns.width)[None],
+        np.random.default_rng(0).random(unknowns.layout.size),
+    )
+    for pivot in (2j, 1e-12):
+        # The last two unknowns are inside the cell.
+        D = np.tile((1 + 1j) * identity, (len(unknowns.dofs), 1, 1, 1))
+        D[..., -2:, -2:] = [[pivot, 1], [1, pivot]]
+        system = factorised(unknowns, [Term(unknowns.all_cells, identity, D, identity)])
+        np.testing.assert_allclose(system.solve(system.apply(x)), x, atol=1e-12)
+        entries.append(system.factors.condensation.factor_entries)
+        system.destroy()
+    assert entries[1] == 2 * entries[0]
+
+
+def test_new_phases_keep_the_ordering():
+    rng = np.random.default_rng(0)
+    unknowns = random_unknowns(2, rng)
+    terms, copy = terms_of_kind("hermitian", unknowns, rng), unknowns.with_fixed(unknowns.fixed)
+    system = factorised(copy, terms)
+    ordering, version = system.factors.condensation, system.version
+    unknowns.set_phases(random_phases(unknowns, rng))
+    assert system.version != version
+    system.factorise(1.0, True, "kernels_")
+    x = unknowns.free_part(complex_numbers(rng, system.size))
+    np.testing.assert_allclose(system.solve(dense(unknowns, terms) @ x), x, atol=1e-9)
+    assert system.factors.condensation is ordering
+    system.destroy()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("penalty", [None, 0.05])
+def test_complex_constrained_solves_match_the_null_space_method(penalty, kind):
+    """The small penalty calls in the Krylov method."""
+    rng = np.random.default_rng(0)
+    unknowns = random_unknowns(2, rng)
+    terms, free = terms_of_kind(kind, unknowns, rng), ~unknowns.fixed
+    cells, table = unknowns.all_cells[::9].copy(), rng.standard_normal((1, 2, unknowns.width))
+    rows = Rows(cells, table, rng.standard_normal((len(cells), 1, 1, 2)))
+    system, iteration = CellSystem(unknowns, [rows]), Iteration(penalty)
+    system.set_terms(terms, [np.ones((len(cells), 1))])
+    iteration.take(system, "kernels_")
+    A = dense(unknowns, terms)[np.ix_(free, free)]
+    C = (rows.M @ table @ gathers(unknowns)[cells, None])[:, 0, 0, free]
+    Z, f = scipy.linalg.null_space(C), complex_numbers(rng, 3, len(free)) * free
+    for transpose, B in ((False, A), (True, A.conj().T)):
+        g = complex_numbers(rng, len(C))
+        x, r = iteration.solve(f[0], g, Control(1e-10, transpose=transpose))
+        np.testing.assert_allclose(C @ x[free], g, atol=1e-9)
+        np.testing.assert_allclose(B @ x[free] + C.conj().T @ r, f[0, free], atol=1e-7)
+        x = iteration.solve_many(f, Control(1e-10, transpose=transpose))
+        exact = Z @ np.linalg.solve(Z.conj().T @ B @ Z, Z.conj().T @ f[:, free].T)
+        np.testing.assert_allclose(x[:, free], exact.T, atol=1e-9)
+    system.destroy()
+
+
 def lagrange_unknowns(domain, degree):
     dofmap, vertices = (
         fem.functionspace(domain, ("Lagrange", degree)).dofmap,
@@ -130,6 +242,43 @@ def lagrange_unknowns(domain, degree):
     return Unknowns(
         layout, dofmap.list[:count], np.zeros(layout.size, bool), vertices[:count], centres
     )
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("n", [1, 4])
+def test_sparse_terms_join_the_skeleton(n, kind):
+    """They couple some of the cells' unknowns with others that are in no cell."""
+    domain, rng = mesh.create_unit_square(WORLD, n, n), np.random.default_rng(WORLD.rank)
+    own = lagrange_unknowns(domain, 3)
+    spaces = [
+        fem.functionspace(m, ("Lagrange", p))
+        for m, p in ((domain, 3), (mesh.create_unit_square(WORLD, 3, 3), 1))
+    ]
+    layout = Layout(WORLD, [(V.dofmap.index_map, 1) for V in spaces])
+    fixed = layout.with_ghosts(1.0 * (rng.random(layout.owned) < 0.1)) > 0
+    unknowns = Unknowns(layout, layout.firsts[0][own.dofs], fixed, own.vertices, own.centres)
+    terms, system = terms_of_kind(kind, unknowns, rng), CellSystem(unknowns, ())
+    for _ in range(2):  # The pattern changes.
+        touched = np.union1d(layout.firsts[1], np.flatnonzero(rng.random(layout.size) < 0.2))
+        S = np.zeros((layout.size,) * 2, terms[1].D.dtype if WORLD.rank == 0 else float)
+        block = rng.random((len(touched),) * 2) * (rng.random((len(touched),) * 2) < 0.2)
+        S[np.ix_(touched, touched)] = block + block.T * ("general" not in kind)
+        S[touched, touched] += 9 + 2j if np.iscomplexobj(S) else 9
+        system.set_terms([*terms, Sparse(scipy.sparse.csr_array(S))], [])
+        system.factorise(1.0, True, "kernels_")
+        assert system.symmetric == (kind in ("real", "hermitian", "indefinite"))
+        for stacked, transpose in [((), False), ((), True), ((3,), True)]:
+            x = unknowns.free_part(complex_numbers(rng, *stacked, layout.owned))
+            # One rank alone has complex values.
+            x = x if WORLD.rank == 0 else x.real.copy()
+            local = layout.with_ghosts(x)
+            y = local @ (S.conj() if transpose else S.T)
+            unknowns.apply(terms, transpose, local, y)
+            b = unknowns.free_part(layout.sum_to_owners(y))
+            np.testing.assert_allclose(system.apply(x, None, transpose), b, atol=1e-10)
+            np.testing.assert_allclose(system.solve(b, transpose), x, atol=1e-8)
+    system.destroy()
 
 
 @pytest.mark.parallel

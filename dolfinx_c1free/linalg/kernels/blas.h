@@ -2,6 +2,9 @@
 // Matrices are column-major.
 #pragma once
 
+#include <complex>
+#include <type_traits>
+
 // Wheels are built for the oldest x86-64; the hot loops pick wider vectors at load time.
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) \
     && __GNUC__ >= 12
@@ -25,24 +28,43 @@ namespace c1free
 {
 // Doubles in a cache line, and in the widest vector.
 constexpr int lanes = 8;
+
+using Complex = std::complex<double>;
+template <class T>
+constexpr bool is_complex = std::is_same_v<T, Complex>;
+
+inline double conjugate(double a) { return a; }
+inline Complex conjugate(Complex a) { return std::conj(a); }
+
+// Without the standard product's care for infinities, which keeps loops from being vectorised.
+C1FREE_INLINE double times(double a, double b) { return a * b; }
+C1FREE_INLINE Complex times(const Complex& a, const Complex& b)
+{
+  return {a.real() * b.real() - a.imag() * b.imag(), a.real() * b.imag() + a.imag() * b.real()};
+}
 } // namespace c1free
 
 namespace c1free::blas
 {
-inline void (*dgemm)(char*, char*, int*, int*, int*, double*, const double*, int*, const double*,
-                     int*, double*, double*, int*);
-inline void (*dsyrk)(char*, char*, int*, int*, double*, const double*, int*, double*, double*,
-                     int*);
-inline void (*dtrsm)(char*, char*, char*, char*, int*, int*, double*, const double*, int*, double*,
-                     int*);
-inline void (*dgetrf)(int*, int*, double*, int*, int*, int*);
-inline void (*dsytrf)(char*, int*, double*, int*, int*, double*, int*, int*);
+template <class T>
+struct Routines
+{
+  static inline void (*gemm)(char*, char*, int*, int*, int*, T*, const T*, int*, const T*, int*, T*,
+                             T*, int*);
+  static inline void (*trsm)(char*, char*, char*, char*, int*, int*, T*, const T*, int*, T*, int*);
+  static inline void (*getrf)(int*, int*, T*, int*, int*, int*);
+  static inline void (*syrk)(char*, char*, int*, int*, T*, const T*, int*, T*, T*, int*);
+  // For real numbers, these two are syrk and sytrf.
+  static inline void (*herk)(char*, char*, int*, int*, double*, const T*, int*, double*, T*, int*);
+  static inline void (*hetrf)(char*, int*, T*, int*, int*, T*, int*, int*);
+};
 
 // C = alpha op(A) op(B) + beta C
-inline void gemm(char op_a, char op_b, int m, int n, int k, double alpha, const double* A, int lda,
-                 const double* B, int ldb, double beta, double* C, int ldc)
+template <class T>
+void gemm(char op_a, char op_b, int m, int n, int k, double alpha, const T* A, int lda, const T* B,
+          int ldb, double beta, T* C, int ldc)
 {
-  if (m > 0 && n > 0)
-    dgemm(&op_a, &op_b, &m, &n, &k, &alpha, A, &lda, B, &ldb, &beta, C, &ldc);
+  if (T a = alpha, b = beta; m > 0 && n > 0)
+    Routines<T>::gemm(&op_a, &op_b, &m, &n, &k, &a, A, &lda, B, &ldb, &b, C, &ldc);
 }
 } // namespace c1free::blas

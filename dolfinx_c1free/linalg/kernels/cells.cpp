@@ -35,9 +35,10 @@ struct VectorMap
   }
 
   // Entry j of Tᵀ times the values that lie `step` apart.
-  C1FREE_INLINE double transposed(int j, const double* values, Size step = 1) const
+  template <class Scalar>
+  C1FREE_INLINE Scalar transposed(int j, const Scalar* values, Size step = 1) const
   {
-    double sum = T[0][j] * values[0];
+    Scalar sum = T[0][j] * values[0];
     for (int i = 1; i < Dim; ++i)
       sum += T[i][j] * values[i * step];
     return sum;
@@ -97,9 +98,9 @@ C1FREE_SIMD void scatter_add(const Cells& all, List cells, const double* __restr
 }
 
 // Combines the lines of `in`, and writes them out as columns, a cached strip at a time.
-template <int Dim>
-C1FREE_SIMD void transform_lines(const Cells& all, int cell, const double* __restrict in,
-                                 double* __restrict out)
+template <int Dim, class T>
+C1FREE_SIMD void transform_lines(const Cells& all, int cell, const T* __restrict in,
+                                 T* __restrict out)
 {
   constexpr Size strip = 64;
   const Size n = all.width;
@@ -138,11 +139,18 @@ void Cells::scatter_add(List cells, const double* values, double* y) const
   C1FREE_BY_DIM(c1free::scatter_add)(*this, cells, values, y);
 }
 
-void Cells::transform(int cell, const double* block, double* result) const
+template <class T>
+void Cells::transform(int cell, const T* block, T* result) const
 {
-  thread_local std::vector<double> half;
+  thread_local std::vector<T> half;
   half.resize(Size(width) * width);
-  C1FREE_BY_DIM(transform_lines)(*this, cell, block, half.data());
-  C1FREE_BY_DIM(transform_lines)(*this, cell, half.data(), result);
+  const auto lines = dim == 1   ? transform_lines<1, T>
+                     : dim == 2 ? transform_lines<2, T>
+                                : transform_lines<3, T>;
+  lines(*this, cell, block, half.data());
+  lines(*this, cell, half.data(), result);
 }
+
+template void Cells::transform(int, const double*, double*) const;
+template void Cells::transform(int, const Complex*, Complex*) const;
 } // namespace c1free

@@ -43,6 +43,7 @@ struct Cells
   void scatter_add(List cells, const double* values, double* y) const;
 
   // Turns a block on reference values into one on the unknowns.
-  void transform(int cell, const double* block, double* result) const;
+  template <class T>
+  void transform(int cell, const T* block, T* result) const;
 };
 } // namespace c1free

@@ -2,9 +2,11 @@
 #include <algorithm>
 #include <optional>
 #include <stdexcept>
+#include <string>
 
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/complex.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
@@ -26,7 +28,6 @@ template <int N>
 using In = Array<const double, N>;
 template <int N>
 using Integers = Array<const std::int32_t, N>;
-using Out = Array<double, 1>;
 // One vector, or several as rows.
 template <class T>
 using Vectors = nb::ndarray<T, nb::device::cpu>;
@@ -218,14 +219,15 @@ Stack<T> rows_of(const Array<T, 2>& array)
   return {array.data(), int(array.shape(0)), std::ptrdiff_t(array.shape(1))};
 }
 
-void require_skeleton(const Multifrontal& factors, const auto& vectors, const auto& skeleton)
+template <class T>
+void require_skeleton(const Multifrontal<T>& factors, const auto& vectors, const auto& skeleton)
 {
   const Size count = vectors.shape(0);
-  require(0 < count && count <= sweeps::most && vectors.shape(1) <= factors.unknowns()
+  require(0 < count && count <= sweeps::most<T> && vectors.shape(1) <= factors.unknowns()
           && skeleton.shape(0) == factors.skeleton_size() && skeleton.shape(1) == count);
 }
 
-void bind_multifrontal(nb::module_& m)
+void bind_patches(nb::module_& m)
 {
   nb::class_<Patches>(m, "Patches")
       .def(
@@ -253,39 +255,45 @@ void bind_multifrontal(nb::module_& m)
       .def_prop_ro("order", [](const Patches& self) { return view(self.order); })
       .def_prop_ro("eliminated_at", [](const Patches& self) { return view(self.eliminated_at); });
   m.attr("ON_SKELETON") = Patches::on_skeleton;
+}
 
+template <class T>
+void bind_multifrontal(nb::module_& m, const char* name)
+{
+  using Solver = Multifrontal<T>;
   using Offsets = Array<std::int64_t, 1>;
   using Columns = Array<std::int32_t, 1>;
-  nb::class_<Multifrontal>(m, "Multifrontal")
+  nb::class_<Solver>(m, name)
       .def(
-          "__init__", [](Multifrontal* self, const Cells& cells, const Patches& patches, Integers<1> skeleton)
-          { new (self) Multifrontal(cells, patches, span(skeleton)); }, exact, exact, exact,
-          nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
-      .def("factor_size", &Multifrontal::factor_size)
-      .def("work_size", &Multifrontal::work_size)
-      .def("flops", &Multifrontal::flops)
-      .def("negative_pivots", &Multifrontal::negative_pivots)
+          "__init__",
+          [](Solver* self, const Cells& cells, const Patches& patches, Integers<1> skeleton)
+          { new (self) Solver(cells, patches, span(skeleton)); },
+          exact, exact, exact, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
+      .def("factor_size", &Solver::factor_size)
+      .def("work_size", &Solver::work_size)
+      .def("flops", &Solver::flops)
+      .def("negative_pivots", &Solver::negative_pivots)
       .def(
           "pattern",
-          [](const Multifrontal& self, bool upper, Offsets offsets, std::optional<Columns> columns)
+          [](const Solver& self, bool upper, Offsets offsets, std::optional<Columns> columns)
           { self.pattern(upper, offsets.data(), columns ? columns->data() : nullptr); },
           exact, exact, nb::arg().noconvert().none())
       .def(
           "begin",
-          [](Multifrontal& self, bool cholesky, bool upper, Out factors, Offsets offsets,
-             Columns columns, Out values)
+          [](Solver& self, bool cholesky, bool upper, std::optional<Array<const T, 2>> phases,
+             Array<T, 1> factors, Offsets offsets, Columns columns, Array<T, 1> values)
           {
             require(factors.size() == self.factor_size(cholesky) && columns.size() == values.size());
-            self.begin(cholesky, upper, factors.data(), offsets.data(), columns.data(),
-                       values.data());
+            self.begin(cholesky, upper, phases ? phases->data() : nullptr, factors.data(),
+                       offsets.data(), columns.data(), values.data());
           },
-          exact, exact, exact, exact, exact, exact)
+          exact, exact, nb::arg().noconvert().none(), exact, exact, exact, exact)
       .def(
-          "add_cells", [](Multifrontal& self, In<3> blocks)
+          "add_cells", [](Solver& self, Array<const T, 3> blocks)
           { return self.add_cells(blocks.data(), blocks.shape(0)); }, exact)
       .def(
           "forward",
-          [](Multifrontal& self, bool transpose, In<2> b, Array<double, 2> skeleton)
+          [](Solver& self, bool transpose, Array<const T, 2> b, Array<T, 2> skeleton)
           {
             require_skeleton(self, b, skeleton);
             self.forward(transpose, rows_of(b), b.shape(1), skeleton.data());
@@ -293,13 +301,31 @@ void bind_multifrontal(nb::module_& m)
           exact, exact, exact)
       .def(
           "backward",
-          [](Multifrontal& self, bool transpose, In<2> skeleton, Array<double, 2> x)
+          [](Solver& self, bool transpose, Array<const T, 2> skeleton, Array<T, 2> x)
           {
             require_skeleton(self, x, skeleton);
             self.backward(transpose, skeleton.data(), rows_of(x), x.shape(1));
           },
-          exact, exact, exact);
-  m.attr("MOST_AT_ONCE") = sweeps::most;
+          exact, exact, exact)
+      .attr("MOST_AT_ONCE") = sweeps::most<T>;
+}
+
+// `letter` starts the names of the routines for T, and `self_adjoint` those of a kind.
+template <class T>
+void load_blas(const std::string& letter, const std::string& self_adjoint)
+{
+  auto load = [&]<class Routine>(Routine& routine, const char* module, const std::string& name)
+  {
+    nb::object capsule = nb::module_::import_(module).attr("__pyx_capi__")[(letter + name).c_str()];
+    routine = reinterpret_cast<Routine>(nb::cast<nb::capsule>(capsule).data());
+  };
+  using Routines = blas::Routines<T>;
+  load(Routines::gemm, "scipy.linalg.cython_blas", "gemm");
+  load(Routines::trsm, "scipy.linalg.cython_blas", "trsm");
+  load(Routines::syrk, "scipy.linalg.cython_blas", "syrk");
+  load(Routines::herk, "scipy.linalg.cython_blas", self_adjoint + "rk");
+  load(Routines::getrf, "scipy.linalg.cython_lapack", "getrf");
+  load(Routines::hetrf, "scipy.linalg.cython_lapack", self_adjoint + "trf");
 }
 } // namespace
 
@@ -307,17 +333,11 @@ NB_MODULE(_kernels, m)
 {
   // Problems that live until the interpreter exits are no leak.
   nb::set_leak_warnings(false);
-  auto load = []<class Routine>(Routine& routine, const char* module, const char* name)
-  {
-    nb::object capsule = nb::module_::import_(module).attr("__pyx_capi__")[name];
-    routine = reinterpret_cast<Routine>(nb::cast<nb::capsule>(capsule).data());
-  };
-  load(blas::dgemm, "scipy.linalg.cython_blas", "dgemm");
-  load(blas::dsyrk, "scipy.linalg.cython_blas", "dsyrk");
-  load(blas::dtrsm, "scipy.linalg.cython_blas", "dtrsm");
-  load(blas::dgetrf, "scipy.linalg.cython_lapack", "dgetrf");
-  load(blas::dsytrf, "scipy.linalg.cython_lapack", "dsytrf");
+  load_blas<double>("d", "sy");
+  load_blas<Complex>("z", "he");
   bind_cells(m);
   bind_blocks(m);
-  bind_multifrontal(m);
+  bind_patches(m);
+  bind_multifrontal<double>(m, "Multifrontal");
+  bind_multifrontal<Complex>(m, "ComplexMultifrontal");
 }

@@ -7,6 +7,7 @@ degree 7) takes 1,436 and 465 against 1,647 and 489. DOLFINx's cube (3,072 cells
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -16,12 +17,13 @@ import numpy.typing as npt
 
 from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.linalg import _kernels
-from dolfinx_c1free.linalg.blocks import Term, cell_blocks
+from dolfinx_c1free.linalg.blocks import AnyTerm, Sparse, cell_blocks
 from dolfinx_c1free.linalg.direct import DirectSolver, FactorisationError
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.memory import allocating, require_memory
 from dolfinx_c1free.linalg.multifrontal.skeleton import Skeleton, SparseRows
 from dolfinx_c1free.linalg.runtime import logged
+from dolfinx_c1free.linalg.scalars import common
 from dolfinx_c1free.linalg.unknowns import Unknowns
 
 # The roles of unknowns, as the kernels number them.
@@ -46,36 +48,55 @@ class Condensation:
         kept: npt.NDArray[np.bool_] | None,
         prefix: str,
         symmetric: bool,
+        dtype: npt.DTypeLike = float,
+        sparse: Sequence[Any] = (),
     ) -> None:
-        """Order the elimination. Unknowns marked in `kept` go to the distributed solver."""
+        """Order the elimination.
+
+        Args:
+            unknowns: The numbering.
+            patch_size: The most cells in a patch.
+            kept: Marks unknowns that go to the distributed solver.
+            prefix: That of this solver's options.
+            symmetric: Whether A = Aᵀ, or A = Aᴴ if the unknowns have phases.
+            dtype: The type of A's entries.
+            sparse: The matrices of the sparse terms. The unknowns in their patterns are kept too.
+        """
         self._unknowns, self._layout = unknowns, unknowns.layout
         self.patch_size, self._symmetric = patch_size, symmetric
-        self.direct = DirectSolver(self._layout.comm, prefix, symmetric)
-        self._factors = np.empty(0)
-        comm = self._layout.comm
+        comm, self._dtype, plain = self._layout.comm, np.dtype(dtype), unknowns.phases is None
+        self.direct = DirectSolver(
+            comm, prefix, symmetric and plain, dtype, symmetric and not plain
+        )
+        self._factors, self._real = np.empty(0, dtype), self._dtype.kind != "c"
+        self._self_adjoint = symmetric and (self._real or not plain)
         with logged("Order"):
-            roles = self._roles(kept)
+            coupled = np.zeros(self._layout.size, dtype=bool)
+            for D in sparse:
+                coupled[D.indices] = coupled[np.diff(D.indptr) > 0] = True
+            coupled &= ~unknowns.fixed
+            roles = self._roles(kept, coupled)
             with allocating(comm, _PURPOSE):
-                touched = self._find_patches(roles)
+                touched = self._find_patches(roles) | coupled
             self._skeleton = Skeleton(self._layout, touched, roles == _KEPT)
             with allocating(comm, _PURPOSE):
-                self._multifrontal = _kernels.Multifrontal(
-                    unknowns.cells, self._patches, self._skeleton.touched
-                )
+                solver = _kernels.Multifrontal if self._real else _kernels.ComplexMultifrontal
+                self._multifrontal = solver(unknowns.cells, self._patches, self._skeleton.touched)
                 self._offsets = np.empty(len(self._skeleton.rows) + 1, dtype=np.int64)
                 self._multifrontal.pattern(self.direct.takes_upper_triangle, self._offsets, None)
         self.skeleton_size = self._skeleton.size
         self.flops: float = self._multifrontal.flops()
 
-    def _roles(self, kept: npt.NDArray[np.bool_] | None) -> npt.NDArray[np.int8]:
-        """What may be condensed: every free unknown that is neither kept nor shared by ranks."""
+    def _roles(self, kept: npt.NDArray | None, coupled: npt.NDArray) -> npt.NDArray[np.int8]:
+        """What may be condensed: each free unknown that is not kept, coupled or shared."""
         layout = self._layout
         roles = np.full(layout.size, _CONDENSABLE, dtype=np.int8)
         if layout.comm.size > 1:
             foreign = np.zeros(layout.size)
             foreign[self._unknowns.dofs] = 1
             foreign[: layout.owned] = 0
-            roles[layout.total(foreign) > 0] = _KEPT
+            coupled = layout.total(foreign + coupled) > 0
+        roles[coupled] = _KEPT
         if kept is not None:
             roles[kept] = _KEPT
         roles[self._unknowns.fixed] = _FIXED
@@ -95,10 +116,10 @@ class Condensation:
 
     @property
     def factor_entries(self) -> int:
-        """The number of doubles in this rank's factors of the patches."""
+        """The number of entries in this rank's factors of the patches."""
         return self._factors.size
 
-    def factorise(self, terms: Sequence[Term], definite: bool) -> None:
+    def factorise(self, terms: Sequence[AnyTerm], definite: bool) -> None:
         """Factorise the sum of the terms. `definite` promises that it is positive semidefinite."""
         comm = self._layout.comm
         with logged("Condense"):
@@ -110,38 +131,41 @@ class Condensation:
         if self.skeleton_size:
             with logged("Skeleton"):
                 with allocating(comm, _PURPOSE):
+                    upper = self.direct.takes_upper_triangle
+                    if sparse := [term.D for term in terms if isinstance(term, Sparse)]:
+                        schur = self._skeleton.with_entries(schur, sparse, upper)
                     matrix = self._skeleton.assemble(schur, self.direct)
                 del schur
                 self.direct.factorise(matrix, definite)
 
     def _eliminate(
-        self, terms: Sequence[Term], cholesky: bool, done: SparseRows | None = None
+        self, terms: Sequence[AnyTerm], cholesky: bool, done: SparseRows | None = None
     ) -> SparseRows | None:
         """The Schur complement on the skeleton, or None at a bad pivot. Collective.
 
         A rank that has it already passes it as `done`.
         """
         solver, offsets, upper = self._multifrontal, self._offsets, self.direct.takes_upper_triangle
-        size = solver.factor_size(cholesky)
+        size, dtype, phases = solver.factor_size(cholesky), self._dtype, self._unknowns.phases
         if renew := done is None and self._factors.size != size:
-            self._factors = np.empty(0)
+            self._factors = np.empty(0, dtype)
         self._require_room(size if renew else 0, solver.work_size(cholesky) if done is None else 0)
         with allocating(self._layout.comm, _PURPOSE):
             if done is not None:
                 return done
             if renew:
-                self._factors = np.empty(size)
-            columns, values = np.empty(offsets[-1], dtype=np.int32), np.zeros(offsets[-1])
+                self._factors = np.empty(size, dtype)
+            columns, values = np.empty(offsets[-1], dtype=np.int32), np.zeros(offsets[-1], dtype)
             solver.pattern(upper, offsets, columns)
-            solver.begin(cholesky, upper, self._factors, offsets, columns, values)
+            solver.begin(cholesky, upper, phases, self._factors, offsets, columns, values)
             blocks = cell_blocks(terms, self._patches.order, self._unknowns.width)
-            if all(map(solver.add_cells, blocks)):
+            if all(solver.add_cells(batch.astype(dtype, copy=False)) for batch in blocks):
                 rows = self._skeleton.rows
                 return SparseRows(rows, np.diff(offsets), rows[columns], values)
         return None
 
     def negative_pivots(self) -> int | None:
-        """The negative eigenvalues of a symmetric sum: the patches' and their Schur complement's.
+        """The negative eigenvalues of a Hermitian sum: the patches' and their Schur complement's.
 
         None if the distributed solver does not count its own. Collective.
         """
@@ -153,7 +177,7 @@ class Condensation:
         return outer + comm.allreduce(inner)
 
     def _require_room(self, factors: int, work: int) -> None:
-        """Refuse these many doubles if they and the skeleton cannot fit. Collective."""
+        """Refuse these many entries if they and the skeleton cannot fit. Collective."""
         comm, sent = self._layout.comm, int(self._offsets[-1])
         received = self._skeleton.entries_received(np.diff(self._offsets))
         entries = comm.allreduce(max(sent, received), op=MPI.MAX)
@@ -171,24 +195,41 @@ class Condensation:
             (12 + 16 * (comm.size > 1)) * sent + (12 + 12 * first) * received,
             36 * first * received,
         )
-        require_memory(comm, 8 * factors + max(phases), _PURPOSE)
+        # Complex entries take about twice as much.
+        require_memory(comm, (2 - self._real) * (8 * factors + max(phases)), _PURPOSE)
 
     def solve(self, b: Array, transpose: bool) -> Array:
-        """The solution for a load, or for each row of `b`. Owned parts, zero where fixed."""
-        loads, most = np.atleast_2d(np.ascontiguousarray(b)), _kernels.MOST_AT_ONCE
-        x = np.empty(loads.shape)
+        """The solution for a load, or for each row of `b`. Owned parts, zero where fixed.
+
+        A `transpose` is the conjugate one. Real factors take the two parts of a complex load.
+        """
+        dtype = common(self._layout.comm, self._dtype, b)
+        loads, most = np.atleast_2d(np.ascontiguousarray(b, dtype)), self._multifrontal.MOST_AT_ONCE
+        # Aᴴ x = b is Aᵀ conj(x) = conj(b).
+        conjugate = transpose and not self._real and not self._self_adjoint
+        transpose = transpose and not self._symmetric
+        if split := dtype != self._dtype:
+            loads = np.concatenate([loads.real, loads.imag])
+        loads, x = loads.conj() if conjugate else loads, np.empty_like(loads)
         with logged("Substitute"):
             for first in range(0, len(loads), most):
                 self._substitute(loads[first : first + most], transpose, x[first : first + most])
-        return x.reshape(b.shape)
+        if split:
+            x = x[: len(x) // 2] + 1j * x[len(x) // 2 :]
+        return (x.conj() if conjugate else x).reshape(b.shape)
 
     def _substitute(self, b: Array, transpose: bool, x: Array) -> None:
-        shared, owned = np.empty((len(self._skeleton.rows), len(b))), b[:, self._skeleton.owned]
+        shared, owned = (
+            np.empty((len(self._skeleton.rows), len(b)), b.dtype),
+            b[:, self._skeleton.owned],
+        )
         with allocating(self._layout.comm, "the substitution"):
             self._multifrontal.forward(transpose, b, shared)
         if self.skeleton_size:
             self._skeleton.add_to_owners(shared, owned.T)
-            owned = self.direct.solve(owned, transpose)
+            # The distributed solver's transpose is the conjugate one.
+            flip = np.conj if transpose else np.asarray
+            owned = flip(self.direct.solve(flip(owned), transpose))
             shared = self._skeleton.from_owners(owned.T)
         self._multifrontal.backward(transpose, shared, x)
         x[:, self._skeleton.owned] = owned

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_c1free.errors import C1FreeError
-from dolfinx_c1free.linalg.blocks import Term
+from dolfinx_c1free.linalg.blocks import AnyTerm, Sparse
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.multifrontal.condensation import Condensation
 from dolfinx_c1free.linalg.options import Options
@@ -43,15 +43,27 @@ class Factors:
         self._pivoted, self._kept = (nothing if mask is None else mask for mask in (pivoted, kept))
         self.condensation: Condensation | None = None
         self._pivoting = False
+        self._kind: tuple = ()
 
     def factorise(
-        self, terms: Sequence[Term], symmetric: bool, definite: bool, prefix: str
+        self,
+        terms: Sequence[AnyTerm],
+        symmetric: bool,
+        definite: bool,
+        prefix: str,
+        dtype: npt.DTypeLike = float,
     ) -> None:
-        """Factorise. The ordering is kept, so `destroy` first if the two flags have changed."""
+        """Factorise, with the last ordering if it serves. `Condensation` explains the arguments."""
+        sparse = [term.D for term in terms if isinstance(term, Sparse)]
+        pattern = [array.tobytes() for D in sparse for array in (D.indptr, D.indices)]
+        kind = symmetric, np.dtype(dtype), self._unknowns.phases is None, pattern
+        if self._comm.allreduce(kind != self._kind, op=MPI.LOR):
+            self.destroy()
         if self.condensation is None:
             kept = self._kept | self._pivoted if self._pivoting else self._kept
             size = 1 if self._pivoting else self._patch_size(definite, prefix)
-            self.condensation = Condensation(self._unknowns, size, kept, prefix, symmetric)
+            arguments = self._unknowns, size, kept, prefix, symmetric, dtype, sparse
+            self.condensation, self._kind = Condensation(*arguments), kind
         self.condensation.factorise(terms, definite)
 
     def _patch_size(self, definite: bool, prefix: str) -> int:

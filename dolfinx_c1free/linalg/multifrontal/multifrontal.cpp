@@ -29,13 +29,14 @@ void unite(std::vector<std::int32_t>& set, std::span<const std::int32_t> more,
 constexpr std::align_val_t cache_line{64};
 
 // Uninitialised, and on huge pages where there are any: a front's columns lie pages apart.
-Space work_space(Size count)
+template <class T>
+Space<T> work_space(Size count)
 {
-  Space space(static_cast<double*>(operator new(count * sizeof(double), cache_line)));
+  Space<T> space(static_cast<T*>(operator new(count * sizeof(T), cache_line)));
 #ifdef MADV_HUGEPAGE
   constexpr Size page = Size(1) << 21;
   void* start = space.get();
-  if (Size bytes = count * sizeof(double); std::align(page, page, start, bytes))
+  if (Size bytes = count * sizeof(T); std::align(page, page, start, bytes))
     madvise(start, bytes / page * page, MADV_HUGEPAGE);
 #endif
   return space;
@@ -44,22 +45,24 @@ Space work_space(Size count)
 Size stored(Size m, bool triangle) { return triangle ? m * (m + 1) / 2 : m * m; }
 
 // Adds a stored Schur complement into rows and columns `slots` of F.
-C1FREE_SIMD void extend_add(const double* __restrict schur, const int* slots, int m, bool triangle,
-                            double* __restrict F, int n)
+template <class T>
+C1FREE_SIMD void extend_add(const T* __restrict schur, const int* slots, int m, bool triangle,
+                            T* __restrict F, int n)
 {
   for (int j = 0; j < m; ++j)
   {
-    double* column = F + Size(slots[j]) * n;
+    T* column = F + Size(slots[j]) * n;
     for (int i = triangle ? j : 0; i < m; ++i)
       column[slots[i]] += *schur++;
   }
 }
 } // namespace
 
-void Release::operator()(double* space) const { operator delete(space, cache_line); }
+void Release::operator()(void* space) const { operator delete(space, cache_line); }
 
-Multifrontal::Multifrontal(const Cells& cells, const Patches& patches,
-                     std::span<const std::int32_t> skeleton)
+template <class T>
+Multifrontal<T>::Multifrontal(const Cells& cells, const Patches& patches,
+                              std::span<const std::int32_t> skeleton)
     : _cells(cells), _patches(patches), _position(patches.eliminated_at.size(), -1),
       _fronts(patches.nodes.size(), Front{})
 {
@@ -107,17 +110,20 @@ Multifrontal::Multifrontal(const Cells& cells, const Patches& patches,
   }
 }
 
-std::span<const std::int32_t> Multifrontal::indices(int node) const
+template <class T>
+std::span<const std::int32_t> Multifrontal<T>::indices(int node) const
 {
   return {_indices.data() + _fronts[node].indices, Size(_fronts[node].size)};
 }
 
-std::span<const std::int32_t> Multifrontal::boundary(int node) const
+template <class T>
+std::span<const std::int32_t> Multifrontal<T>::boundary(int node) const
 {
   return indices(node).subspan(_fronts[node].pivots);
 }
 
-Size Multifrontal::stack_size(bool cholesky) const
+template <class T>
+Size Multifrontal<T>::stack_size(bool cholesky) const
 {
   Size deepest = 0;
   std::vector<Size> tops{0};
@@ -132,12 +138,14 @@ Size Multifrontal::stack_size(bool cholesky) const
   return deepest;
 }
 
-Size Multifrontal::work_size(bool cholesky) const
+template <class T>
+Size Multifrontal<T>::work_size(bool cholesky) const
 {
   return Size(_largest) * _largest + stack_size(cholesky) + 2 * Size(_cells.width) * _cells.width;
 }
 
-double Multifrontal::flops() const
+template <class T>
+double Multifrontal<T>::flops() const
 {
   double total = 0;
   for (const Front& front : _fronts)
@@ -148,7 +156,8 @@ double Multifrontal::flops() const
   return total;
 }
 
-Size Multifrontal::negative_pivots() const
+template <class T>
+Size Multifrontal<T>::negative_pivots() const
 {
   Size count = 0;
   if (!_cholesky)
@@ -158,7 +167,8 @@ Size Multifrontal::negative_pivots() const
   return count;
 }
 
-void Multifrontal::pattern(bool upper, std::int64_t* offsets, std::int32_t* columns) const
+template <class T>
+void Multifrontal<T>::pattern(bool upper, std::int64_t* offsets, std::int32_t* columns) const
 {
   const Size rows = skeleton_size();
   std::vector<std::vector<int>> patches_of(rows);
@@ -196,15 +206,16 @@ void Multifrontal::pattern(bool upper, std::int64_t* offsets, std::int32_t* colu
   }
 }
 
-void Multifrontal::begin(bool cholesky, bool upper, double* factors, const std::int64_t* offsets,
-                      const std::int32_t* columns, double* values)
+template <class T>
+void Multifrontal<T>::begin(bool cholesky, bool upper, const T* phases, T* factors,
+                            const std::int64_t* offsets, const std::int32_t* columns, T* values)
 {
-  _cholesky = cholesky, _upper = upper;
+  _cholesky = cholesky, _upper = upper, _phases = phases, _hermitian = phases || !is_complex<T>;
   _factors = factors, _offsets = offsets, _columns = columns, _values = values;
   _swaps.resize(cholesky ? 0 : _eliminated);
   release();
-  _front = work_space(Size(_largest) * _largest);
-  _stack = work_space(stack_size(cholesky));
+  _front = work_space<T>(Size(_largest) * _largest);
+  _stack = work_space<T>(stack_size(cholesky));
   _block.resize(Size(_cells.width) * _cells.width);
   _slots.resize(std::max(_largest, _cells.width));
   _slot_of.resize(_active);
@@ -212,18 +223,36 @@ void Multifrontal::begin(bool cholesky, bool upper, double* factors, const std::
   _next = _top = 0;
 }
 
-void Multifrontal::release()
+template <class T>
+void Multifrontal<T>::release()
 {
   _front.reset();
   _stack.reset();
   _slot_of = std::vector<int>();
-  _block = std::vector<double>();
+  _block = std::vector<T>();
 }
 
-void Multifrontal::load_cell(int node, const double* block)
+template <class T>
+void Multifrontal<T>::apply_phases(int cell)
+{
+  const Size width = _cells.width;
+  const T* phases = _phases + cell * width;
+  for (Size i = 0; i < width; ++i)
+    if (phases[i] != 1.0)
+      for (Size j = 0; j < width; ++j)
+      {
+        _block[i * width + j] *= conjugate(phases[i]);
+        _block[j * width + i] *= phases[i];
+      }
+}
+
+template <class T>
+void Multifrontal<T>::load_cell(int node, const T* block)
 {
   const int cell = _patches.order[_patches.nodes[node].begin], width = _cells.width;
   _cells.transform(cell, block, _block.data());
+  if (_phases)
+    apply_phases(cell);
   const auto list = indices(node);
   const int n = list.size();
   for (int j = 0; j < n; ++j)
@@ -244,16 +273,19 @@ void Multifrontal::load_cell(int node, const double* block)
           _front[Size(_slot_of[column]) * n + _slot_of[row]] += _block[Size(i) * width + j];
     return;
   }
-  const Size row_step = _cholesky ? 1 : width, column_step = _cholesky ? width : 1;
+  // A symmetric block is read along its rows, which is faster.
+  const bool mirrored = _cholesky && !_phases;
+  const Size row_step = mirrored ? 1 : width, column_step = mirrored ? width : 1;
   for (int j = 0; j < n; ++j)
   {
-    const double* column = &_block[_slots[j] * column_step];
+    const T* column = &_block[_slots[j] * column_step];
     for (int i = _cholesky ? j : 0; i < n; ++i)
       _front[Size(j) * n + i] = column[_slots[i] * row_step];
   }
 }
 
-void Multifrontal::merge_children(int node)
+template <class T>
+void Multifrontal<T>::merge_children(int node)
 {
   const auto list = indices(node);
   const int n = list.size();
@@ -270,12 +302,13 @@ void Multifrontal::merge_children(int node)
   }
 }
 
-bool Multifrontal::eliminate(int node)
+template <class T>
+bool Multifrontal<T>::eliminate(int node)
 {
   const Front& front = _fronts[node];
   const int n = front.size, k = front.pivots;
-  double *F = _front.get(), *factors = _factors + front.factors;
-  if (!(_cholesky ? fronts::cholesky(F, n, k, factors)
+  T *F = _front.get(), *factors = _factors + front.factors;
+  if (!(_cholesky ? fronts::cholesky(F, n, k, factors, _hermitian)
                   : fronts::lu(F, n, k, factors, factors + _entries, _swaps.data() + front.first)))
     return false;
 
@@ -294,7 +327,8 @@ bool Multifrontal::eliminate(int node)
   return true;
 }
 
-void Multifrontal::add_to_skeleton(int node)
+template <class T>
+void Multifrontal<T>::add_to_skeleton(int node)
 {
   const auto list = indices(node);
   const Size n = list.size(), k = _fronts[node].pivots;
@@ -306,12 +340,16 @@ void Multifrontal::add_to_skeleton(int node)
     {
       if (const int column = list[j] - _eliminated; _columns[entry] != column)
         entry = std::lower_bound(_columns + entry, end, column) - _columns;
-      _values[entry++] += _cholesky && j > i ? _front[i * n + j] : _front[j * n + i];
+      if (_cholesky && j > i)
+        _values[entry++] += _hermitian ? conjugate(_front[i * n + j]) : _front[i * n + j];
+      else
+        _values[entry++] += _front[j * n + i];
     }
   }
 }
 
-bool Multifrontal::add_cells(const double* blocks, int count)
+template <class T>
+bool Multifrontal<T>::add_cells(const T* blocks, int count)
 {
   for (; _next < _fronts.size(); ++_next)
   {
@@ -331,29 +369,41 @@ bool Multifrontal::add_cells(const double* blocks, int count)
   return true;
 }
 
-const double* Multifrontal::factor(const Front& front, bool upper) const
+template <class T>
+const T* Multifrontal<T>::factor(const Front& front, bool upper) const
 {
   return _factors + front.factors + (upper && !_cholesky ? _entries : 0);
 }
 
-void Multifrontal::swap_rows(const Front& front, int pivot)
+template <class T>
+void Multifrontal<T>::swap_rows(const Front& front, int pivot)
 {
-  double* rows = &_work[Size(front.first) * _width];
+  T* rows = &_work[Size(front.first) * _width];
   if (const Size other = _swaps[front.first + pivot] - 1; int(other) != pivot)
     std::swap_ranges(rows + other * _width, rows + (other + 1) * _width, rows + pivot * _width);
 }
 
-void Multifrontal::forward(bool transpose, Stack<const double> b, Size owned, double* skeleton)
+// The sweeps know Lᵀ alone, and Lᴴ x = y is Lᵀ x̄ = ȳ.
+template <class T>
+void Multifrontal<T>::conjugate_work()
+{
+  if (is_complex<T> && _cholesky && _hermitian)
+    for (Size i = 0; i < Size(_active) * _width; ++i)
+      _work[i] = conjugate(_work[i]);
+}
+
+template <class T>
+void Multifrontal<T>::forward(bool transpose, Stack<const T> b, Size owned, T* skeleton)
 {
   // Fresh pages would cost a third as much as the sweeps, so the space is kept.
-  if (const int width = sweeps::padded(b.count); width != _width)
+  if (const int width = sweeps::padded<T>(b.count); width != _width)
   {
     _work.reset(), _width = 0;
-    _work = work_space(Size(_active) * width), _width = width;
+    _work = work_space<T>(Size(_active) * width), _width = width;
   }
   _count = b.count;
   const Size count = _count, width = _width;
-  double* work = _work.get();
+  T* work = _work.get();
   for (Size dof = 0; dof < owned; ++dof)
     if (const int index = _position[dof]; index >= 0 && index < _eliminated)
     {
@@ -361,11 +411,11 @@ void Multifrontal::forward(bool transpose, Stack<const double> b, Size owned, do
         work[index] = b[0][dof];
       else
         for (Size r = 0; r < width; ++r)
-          work[index * width + r] = r < count ? b[r][dof] : 0;
+          work[index * width + r] = r < count ? b[r][dof] : T();
     }
   std::fill(work + _eliminated * width, work + _active * width, 0.0);
 
-  std::vector<double> local(_largest);
+  std::vector<T> local(_largest);
   for (Size id = 0; id < _fronts.size(); ++id)
     if (const Front& front = _fronts[id]; front.pivots)
     {
@@ -378,16 +428,18 @@ void Multifrontal::forward(bool transpose, Stack<const double> b, Size owned, do
     std::copy_n(work + (_eliminated + i) * width, count, skeleton + i * count);
 }
 
-void Multifrontal::backward(bool transpose, const double* skeleton, Stack<double> x, Size owned)
+template <class T>
+void Multifrontal<T>::backward(bool transpose, const T* skeleton, Stack<T> x, Size owned)
 {
   if (x.count != _count)
     throw std::invalid_argument("backward must follow forward");
   const Size count = _count, width = _width;
-  double* work = _work.get();
+  T* work = _work.get();
   for (Size i = 0; i < skeleton_size(); ++i)
     std::copy_n(skeleton + i * count, count, work + (_eliminated + i) * width);
 
-  std::vector<double> local(_largest);
+  conjugate_work();
+  std::vector<T> local(_largest);
   for (Size id = _fronts.size(); id--;)
     if (const Front& front = _fronts[id]; front.pivots)
     {
@@ -397,13 +449,17 @@ void Multifrontal::backward(bool transpose, const double* skeleton, Stack<double
         for (int j = front.pivots; j--;)
           swap_rows(front, j);
     }
+  conjugate_work();
 
   // A strip of rows stays in cache while it is dealt out.
   constexpr Size strip = 64;
   for (Size begin = 0; begin < owned; begin += strip)
     for (Size r = 0; r < count; ++r)
       for (Size dof = begin; dof < std::min(begin + strip, owned); ++dof)
-        x[r][dof] = _position[dof] < 0 ? 0 : work[_position[dof] * width + r];
+        x[r][dof] = _position[dof] < 0 ? T() : work[_position[dof] * width + r];
   _count = 0;
 }
+
+template class Multifrontal<double>;
+template class Multifrontal<Complex>;
 } // namespace c1free

@@ -7,6 +7,7 @@
 #include <span>
 #include <vector>
 
+#include "../kernels/blas.h"
 #include "../kernels/cells.h"
 #include "patches.h"
 
@@ -14,10 +15,13 @@ namespace c1free
 {
 struct Release
 {
-  void operator()(double* space) const;
+  void operator()(void* space) const;
 };
-using Space = std::unique_ptr<double[], Release>;
+template <class T>
+using Space = std::unique_ptr<T[], Release>;
 
+// T is double or Complex.
+template <class T>
 class Multifrontal
 {
 public:
@@ -25,26 +29,28 @@ public:
   Multifrontal(const Cells& cells, const Patches& patches, std::span<const std::int32_t> skeleton);
 
   std::size_t factor_size(bool cholesky) const { return cholesky ? _entries : 2 * _entries; }
-  // The doubles that are needed besides, until the last cell is in.
+  // The numbers that are needed besides, until the last cell is in.
   std::size_t work_size(bool cholesky) const;
   double flops() const;
-  // Of a symmetric matrix that has been factorised, the negative eigenvalues off the skeleton.
+  // Of a Hermitian matrix that has been factorised, the negative eigenvalues off the skeleton.
   std::size_t negative_pivots() const;
 
   // The sparsity of the Schur complement. Pass no `columns` to count them first.
   void pattern(bool upper, std::int64_t* offsets, std::int32_t* columns) const;
 
   // The caller owns the arrays: `factors` for as long as it substitutes, the rest until the
-  // last cell is in.
-  void begin(bool cholesky, bool upper, double* factors, const std::int64_t* offsets,
-             const std::int32_t* columns, double* values);
+  // last cell is in. With `phases`, one for each column of each cell, a block B becomes
+  // diag(phases)ᴴ B diag(phases). Cholesky takes the sum to be Hermitian then, or else symmetric.
+  void begin(bool cholesky, bool upper, const T* phases, T* factors, const std::int64_t* offsets,
+             const std::int32_t* columns, T* values);
   // Takes the reference blocks of the next cells in the patches' order. False at a bad pivot.
-  bool add_cells(const double* blocks, int count);
+  bool add_cells(const T* blocks, int count);
 
   // Both take vectors of the first `owned` unknowns, and a row of `skeleton` for each of its own.
   // Forward writes what elimination adds to the skeleton's load; backward reads its solution.
-  void forward(bool transpose, Stack<const double> b, Size owned, double* skeleton);
-  void backward(bool transpose, const double* skeleton, Stack<double> x, Size owned);
+  // Only LU factors may be transposed, and that takes no conjugate.
+  void forward(bool transpose, Stack<const T> b, Size owned, T* skeleton);
+  void backward(bool transpose, const T* skeleton, Stack<T> x, Size owned);
   Size unknowns() const { return _position.size(); }
   Size skeleton_size() const { return _active - _eliminated; }
 
@@ -59,11 +65,13 @@ private:
   std::span<const std::int32_t> boundary(int node) const;
   std::size_t stack_size(bool cholesky) const;
   void release();
-  void load_cell(int node, const double* block);
+  void load_cell(int node, const T* block);
+  void apply_phases(int cell);
   void merge_children(int node);
   bool eliminate(int node);
   void add_to_skeleton(int node);
-  const double* factor(const Front& front, bool upper) const;
+  const T* factor(const Front& front, bool upper) const;
+  void conjugate_work();
   void swap_rows(const Front& front, int pivot);
 
   const Cells& _cells;
@@ -73,13 +81,14 @@ private:
   int _eliminated = 0, _active = 0, _largest = 0;
   std::vector<Front> _fronts;
 
-  bool _cholesky = true, _upper = true;
-  double *_factors = nullptr, *_values = nullptr;
+  bool _cholesky = true, _upper = true, _hermitian = true;
+  const T* _phases = nullptr;
+  T *_factors = nullptr, *_values = nullptr;
   const std::int64_t* _offsets = nullptr;
   const std::int32_t* _columns = nullptr;
   std::vector<int> _swaps, _pending, _slots, _slot_of;
-  std::vector<double> _block;
-  Space _front, _stack, _work;
+  std::vector<T> _block;
+  Space<T> _front, _stack, _work;
   int _count = 0, _width = 0; // of the right-hand sides in _work
   std::size_t _entries = 0, _next = 0, _top = 0;
 };

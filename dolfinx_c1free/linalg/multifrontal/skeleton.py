@@ -1,11 +1,13 @@
 """The unknowns that condensation leaves, and their distributed matrix."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 import numpy.typing as npt
+from scipy.sparse import csr_array
 
 from dolfinx_c1free.linalg import scalars
 from dolfinx_c1free.linalg.direct import DirectSolver
@@ -28,7 +30,7 @@ class Skeleton:
 
     Args:
         layout: The numbering of all unknowns.
-        touched: Which owned and ghost unknowns this rank's cells leave on the skeleton.
+        touched: Which owned and ghost unknowns this rank's terms leave on the skeleton.
         kept: Further ones that are on it, though this rank's cells may not have them.
 
     Attributes:
@@ -65,6 +67,22 @@ class Skeleton:
     def from_owners(self, owned: Array) -> Array:
         """The values on the touched rows."""
         return self._route.reply(np.ascontiguousarray(owned[self._arrived]))
+
+    def with_entries(self, rows: SparseRows, matrices: Sequence[Any], upper: bool) -> SparseRows:
+        """The touched rows plus CSR matrices on the unknowns. Stored zeros stay in the pattern."""
+        count, row_of = len(self.rows), np.full(matrices[0].shape[0], -1, dtype=np.int32)
+        # PETSc's own factorisations need every diagonal entry.
+        row_of[self.touched] = diagonal = np.arange(count, dtype=np.int32)
+        entries = [(np.repeat(diagonal, rows.lengths), rows.columns, rows.values)]
+        entries.append((diagonal, self.rows, np.zeros(count)))
+        for D in matrices:
+            i, j = np.repeat(row_of, np.diff(D.indptr)), row_of[D.indices]
+            taken = (i >= 0) & (j >= (i if upper else 0))
+            entries.append((i[taken], self.rows[j[taken]], D.data[taken]))
+        i, j, values = map(np.concatenate, zip(*entries, strict=True))
+        total = csr_array((values, (i, j)), shape=(count, self.size))
+        columns = total.indices.astype(PETSc.IntType, copy=False)
+        return SparseRows(self.rows, np.diff(total.indptr), columns, total.data)
 
     def assemble(self, rows: SparseRows, direct: DirectSolver) -> PETSc.Mat:
         """Sum all ranks' touched rows, which have the same pattern at each call.

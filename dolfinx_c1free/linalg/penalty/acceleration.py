@@ -7,6 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_c1free.linalg.layout import Array
+from dolfinx_c1free.linalg.scalars import common, read, write
 from dolfinx_c1free.linalg.system import System, norms
 
 _STOP = PETSc.KSP.ConvergedReason.CONVERGED_RTOL
@@ -19,14 +20,19 @@ _LEAST_EIGENVALUE = 2e-13
 
 
 class _SchurComplement:
-    """√λ C H⁻¹ Cᵀ √λ, whose eigenvalues are near 1 where the plain iteration is fast."""
+    """√λ C H⁻¹ Cᵀ √λ, whose eigenvalues are near 1 where the plain iteration is fast.
 
-    def __init__(self, system: System, transpose: bool) -> None:
+    PETSc sees it as real, on the real and imaginary parts, so both builds take the same steps.
+    """
+
+    def __init__(self, system: System, transpose: bool, dtype: np.dtype) -> None:
+        self.dtype = dtype
         self.system, self.transpose, self.roots = system, transpose, np.sqrt(system.penalties)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        load = self.system.apply(None, self.roots * x.array_r)
-        y.array_w[:] = self.roots * self.system.constrain(self.system.solve(load, self.transpose))
+        load = self.system.apply(None, self.roots * read(x).view(self.dtype))
+        rows = self.system.constrain(self.system.solve(load, self.transpose))
+        write(y, (self.roots * rows).view(float))
 
 
 def multiplier_step(
@@ -44,15 +50,16 @@ def multiplier_step(
     the system slightly inconsistent. `noise` is a sample of that round-off. `report` gets the
     reduction reached after each solve.
     """
-    schur = _SchurComplement(system, transpose)
+    schur = _SchurComplement(system, transpose, common(system.comm, violation))
     size, floor = norms(system.comm, schur.roots * violation, schur.roots * noise)
     if size <= floor:
         return system.penalties * violation
-    sizes = (len(violation), PETSc.DETERMINE)
+    scaled = (schur.roots * violation * (_LOAD_SIZE / size)).astype(schur.dtype).view(float)
+    sizes = (len(scaled), PETSc.DETERMINE)
     matrix = PETSc.Mat().createPython((sizes, sizes), schur, comm=system.comm)
     matrix.setUp()
     step, load = matrix.createVecs()
-    load.array_w[:] = schur.roots * violation * (_LOAD_SIZE / size)
+    write(load, scaled)
     best, latest = load.copy(), load.duplicate()
     least, found_at, seen = 1.0, 0, 0
 
@@ -84,7 +91,7 @@ def multiplier_step(
     krylov.setConvergenceTest(test)
     try:
         krylov.solve(load, step)
-        return size / _LOAD_SIZE * schur.roots * best.array_r
+        return size / _LOAD_SIZE * schur.roots * read(best).view(schur.dtype)
     finally:
         for owned in (krylov, matrix, step, load, best, latest):
             owned.destroy()

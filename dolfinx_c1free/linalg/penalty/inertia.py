@@ -23,14 +23,14 @@ def surplus(system: System, most: int) -> int:
     loads = np.random.default_rng(comm.rank).standard_normal((min(most + 2, _WIDTH), system.size))
     rows = roots * system.constrain(system.solve(system.free_part(loads)))
     for step in range(3):
-        squares, axes = comm.bcast(np.linalg.eigh(comm.allreduce(rows @ rows.T)))
+        squares, axes = comm.bcast(np.linalg.eigh(comm.allreduce(rows @ rows.conj().T)))
         # Smaller directions are lost in the round-off of the squares.
         if not (kept := squares > 1e-14 * squares[-1]).any():
             return 0
-        rows = (axes[:, kept] / np.sqrt(squares[kept])).T @ rows
+        rows = (axes[:, kept] / np.sqrt(squares[kept])).conj().T @ rows
         images = roots * system.constrain(system.solve(system.apply(None, roots * rows)))
         if step < 2:
             # The power method on 1 − S, whose largest eigenvalues are those wanted.
             rows -= images
-    values = comm.bcast(np.linalg.eigvalsh(comm.allreduce(rows @ images.T)))
+    values = comm.bcast(np.linalg.eigvalsh(comm.allreduce(rows @ images.conj().T)))
     return int(np.sum(values < -_ZERO * np.abs(values).max(initial=1)))

@@ -56,17 +56,18 @@ class LowRankSystem:
 
     def _sums(self, x: Array) -> Array:
         """U x, on every rank."""
-        unknowns, sums = self.base.unknowns, np.zeros(self._size)
+        unknowns = self.base.unknowns
         local = unknowns.layout.with_ghosts(x)
+        sums = np.zeros(self._size, local.dtype)
         for rows, numbers in self._parts:
-            sums += np.bincount(numbers, unknowns.evaluate(*rows, local).ravel(), self._size)
+            np.add.at(sums, numbers, unknowns.evaluate(*rows, local).ravel())
         self.comm.Allreduce(MPI.IN_PLACE, sums)
         return sums
 
     def _spread(self, sums: Array) -> Array:
         """Uᵀ sums."""
         unknowns = self.base.unknowns
-        local = np.zeros(unknowns.layout.size)
+        local = np.zeros(unknowns.layout.size, sums.dtype)
         for rows, numbers in self._parts:
             unknowns.integrate(*rows, sums[numbers], local)
         return unknowns.free_part(unknowns.layout.sum_to_owners(local))
@@ -101,7 +102,7 @@ class LowRankSystem:
     def solve(self, b: Array, transpose: bool = False) -> Array:
         """H⁻¹ b. A second solve spares storing a vector for each row."""
         sums = self._sums(self.base.solve(b, transpose))
-        forces = lu_solve(self._capacitance, sums, trans=int(transpose), check_finite=False)
+        forces = lu_solve(self._capacitance, sums, trans=2 * transpose, check_finite=False)
         return self.base.solve(b - self._spread(forces), transpose)
 
     def view(self, viewer: Any) -> None:

@@ -5,9 +5,10 @@ from contextlib import suppress
 from mpi4py import MPI
 
 import numpy as np
+from scipy.sparse import diags
 
 from dolfinx_c1free.errors import C1FreeError
-from dolfinx_c1free.linalg.blocks import Term, cell_blocks
+from dolfinx_c1free.linalg.blocks import AnyTerm, Sparse, Term, cell_blocks
 from dolfinx_c1free.linalg.cell_system import CellSystem
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.operator import CellOperator
@@ -25,16 +26,19 @@ def null_vector(system: CellSystem, prefix: str) -> Array | None:
     """Some x with C x = 0 that A does not resist, or None if there is none. Collective.
 
     With S a tiny multiple of the diagonal, such an x is a fixed point of x ← (A + S)⁻¹ S x, while
-    all others shrink. Its largest entry is ±1. This is for explaining a failure: it factorises
-    anew, with the options under `prefix`, and leaves the system without factors.
+    all others shrink. Its largest entry has size 1. This is for explaining a failure: it
+    factorises anew, with the options under `prefix`, and leaves the system without factors.
     """
     terms, regular, diagonal = system.terms, system.known_regular, _diagonal(system)
     table = np.eye(system.unknowns.width)[:, None]
+    sparse = [term.row_sizes() for term in terms if isinstance(term, Sparse)]
     try:
         for shift in _SHIFTS:
-            S = Term(system.unknowns.all_cells, table, shift * diagonal[:, :, None, None], table)
-            system.terms, system.known_regular = [*terms, S], True
-            if (x := _fixed_point(system, CellOperator(system.unknowns, [S]), prefix)) is not None:
+            D = shift * diagonal[:, :, None, None]
+            S: list[AnyTerm] = [Term(system.unknowns.all_cells, table, D, table)]
+            S += [Sparse(diags(shift * sizes, format="csr")) for sizes in sparse]
+            system.terms, system.known_regular = [*terms, *S], True
+            if (x := _fixed_point(system, CellOperator(system.unknowns, S), prefix)) is not None:
                 return x
         return None
     finally:
