@@ -3,7 +3,8 @@
 Each takes a Lagrange space W, and a measure that may confine it to tagged cells or edges.
 `kirchhoff` and `beam` need a scalar space on a plane. The others take any dimension, and sum over
 the components of a vector space. Coefficients may be numbers, Constants, Functions or UFL
-expressions. Below, w is the trial function and v the test function. Call these on all ranks.
+expressions, real or complex. Below, w is the trial function and v the conjugate of the test
+function. Call these on all ranks.
 """
 
 from typing import Any
@@ -13,6 +14,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.expressions.scalars import constant
 from dolfinx_c1free.geometry.plane import is_surface
 from dolfinx_c1free.plate import Material, beams, check_material
 from dolfinx_c1free.plate.parameters import (
@@ -100,9 +102,9 @@ def beam(
     w, v = _arguments(W, measure, vectors=False)
     EI, GJ = beams.stiffness("EI", EI), beams.stiffness("GJ", GJ)
     (bending, twist), (test_bending, test_twist) = beams.curvatures(w), beams.curvatures(v)
-    integrand = _on_mesh(W, "EI", EI) * bending * test_bending
+    integrand = _on_mesh(W, "EI", EI) * ufl.inner(bending, test_bending)
     if isinstance(GJ, Expr) or GJ:
-        integrand += _on_mesh(W, "GJ", GJ) * twist * test_twist
+        integrand += _on_mesh(W, "GJ", GJ) * ufl.inner(twist, test_twist)
     inside = measure.integral_type() == "interior_facet"
     return (ufl.avg(integrand) if inside else integrand) * measure
 
@@ -156,7 +158,7 @@ def prestress(W: fem.FunctionSpace, N: Any, *, dx: ufl.Measure = ufl.dx) -> ufl.
 
     entries = square_matrix("N", N, {W.mesh.topology.dim, W.mesh.geometry.dim})
     if (numbers := symmetric_numbers("N", entries)) is not None:
-        forces = fem.Constant(W.mesh, numbers)
+        forces = constant(W.mesh, numbers)
     else:
         forces = _on_mesh(W, "N", N if isinstance(N, Expr) else ufl.as_matrix(entries))
     gradient = Plane(W.mesh).gradient if len(entries) == W.mesh.topology.dim else ufl.grad
@@ -185,7 +187,7 @@ def _arguments(
 def _on_mesh(W: fem.FunctionSpace, name: str, value: Coefficient) -> Expr:
     if not isinstance(value, Expr):
         # UFL would reduce a form with a literal zero to one without arguments.
-        return fem.Constant(W.mesh, value)
+        return constant(W.mesh, value)
     if any(domain != W.ufl_domain() for domain in ufl.domain.extract_domains(value)):
         raise C1FreeError(f"{name} lives on another mesh than W. Define it on the mesh of W.")
     return value

@@ -17,7 +17,7 @@ The argument ``space`` names the field or the component that is held: ``W`` or `
 have its shape, but one number serves all components.
 """
 
-from numbers import Real
+from numbers import Complex
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ from ufl.algorithms import extract_arguments, extract_type
 from dolfinx_c1free.conditions import kinds
 from dolfinx_c1free.conditions.support import Support, as_supports, is_zero
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.parallel.scalars import narrowed
 from dolfinx_c1free.topology.domain import Domain, check_domain
 from dolfinx_c1free.topology.entities import facets_of_any_rank
 from dolfinx_c1free.topology.selection import names_groups, select_points
@@ -211,7 +212,7 @@ def hinge(where: Any, *, stiffness: Any = 0.0, space: Any = None) -> kinds.Hinge
         raise C1FreeError("hinge needs `where`. Name the interior edges that it lies on.")
     if isinstance(stiffness, np.ndarray) or len(getattr(stiffness, "ufl_shape", ())):
         raise C1FreeError("The stiffness of a hinge is not scalar. Pass one for all components.")
-    if isinstance(stiffness, float) and stiffness < 0:
+    if isinstance(stiffness, float | complex) and stiffness.real < 0:
         raise C1FreeError(f"The stiffness of a hinge is {stiffness}. It must not be negative.")
     return kinds.Hinge(where=_copied(where), space=_space(space), stiffness=stiffness)
 
@@ -308,12 +309,14 @@ def _choice(curved: Any) -> bool | None:
     return None if curved is None else bool(curved)
 
 
-def _numbers(data: Any, name: str) -> npt.NDArray[np.float64]:
+def _numbers(data: Any, name: str, real: bool = True) -> npt.NDArray:
     try:
-        array = np.asarray(data).astype(np.float64, casting="same_kind")
+        array = narrowed(np.asarray(data))
+        dtype = float if real or array.dtype.kind != "c" else complex
+        array = array.astype(dtype, casting="same_kind")
     except (TypeError, ValueError):
         raise C1FreeError(
-            f"The support's {name} must be real numbers, in rows of equal length."
+            f"The support's {name} must be {'real ' * real}numbers, in rows of equal length."
         ) from None
     if not np.isfinite(array).all():
         raise C1FreeError(f"The support's {name} must be finite, not NaN or infinite.")
@@ -322,7 +325,7 @@ def _numbers(data: Any, name: str) -> npt.NDArray[np.float64]:
 
 
 def _data(data: Any, name: str) -> Any:
-    """Checked data, as None, a float, a read-only array or a UFL expression."""
+    """Checked data, as None, a number, a read-only array or a UFL expression."""
     if data is None:
         return None
     if isinstance(data, ufl.core.expr.Expr):
@@ -336,15 +339,15 @@ def _data(data: Any, name: str) -> Any:
                 f"The support's {name} contains a trial or test function. Pass known data."
             )
         return 0.0 if isinstance(data, ufl.classes.Zero) else data
-    if isinstance(data, Real) or (isinstance(data, np.ndarray) and data.ndim == 0):
-        return float(_numbers(data, name))
+    if isinstance(data, Complex) or (isinstance(data, np.ndarray) and data.ndim == 0):
+        return _numbers(data, name, real=False).item()
     if isinstance(data, list | tuple) and any(
         isinstance(part, ufl.core.expr.Expr) for part in data
     ):
         return _data(ufl.as_vector(data), name)
     if isinstance(data, list | tuple | np.ndarray):
-        return _numbers(data, name)
+        return _numbers(data, name, real=False)
     raise C1FreeError(
-        f"The support's {name} is of type {type(data).__name__}. Pass real data: a number, "
+        f"The support's {name} is of type {type(data).__name__}. Pass a number, "
         "a Constant, a Function, or a UFL expression in ufl.SpatialCoordinate(mesh)."
     )

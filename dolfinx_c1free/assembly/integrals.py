@@ -158,11 +158,14 @@ class Integral:
                 yield leaf, derived
 
 
-def check_conjugates(integrals: Iterable[Integral]) -> None:
-    """Refuse what DOLFINx does in complex mode: all but sesquilinear and antilinear forms."""
+def check_conjugates(integrals: Iterable[Integral], *, linear: bool = True) -> None:
+    """Refuse what DOLFINx does in complex mode: all but sesquilinear and antilinear forms.
+
+    The Jacobian of a problem that is not `linear` may have the trial function conjugated.
+    """
     for integral in integrals:
         place = f"The problem is complex, but a term over {integral.measure.name} has"
-        if integral.arguments & CONJUGATE_TRIAL:
+        if linear and integral.arguments & CONJUGATE_TRIAL:
             raise C1FreeError(
                 f"{place} the unknown conjugated, or inside real, imag or abs. In ufl.inner(w, v) "
                 "the test function goes second. If that is meant, the form is not linear over the "

@@ -133,7 +133,7 @@ def on_cells(geometry: Geometry, supports: Iterable[Support]) -> npt.NDArray[np.
 
 def is_zero(data: Any) -> bool:
     """Whether data are zero for good. A Constant or a Function is not, since it may change."""
-    return data is None or (isinstance(data, float | np.ndarray) and not np.any(data))
+    return data is None or (isinstance(data, float | complex | np.ndarray) and not np.any(data))
 
 
 def as_supports(bcs: Any) -> tuple[Any, ...]:

@@ -78,8 +78,8 @@ def _continued(operation: Callable[..., Any], *operands: Any) -> Any:
 def _ordered(operation: Callable[..., Any], *operands: Any) -> Any:
     if any(np.iscomplexobj(x) and np.any(np.abs(x.imag) > 0) for x in operands):
         raise C1FreeError(
-            "Complex values have no order, but some are compared, or given to max_value, "
-            "min_value, sign or atan2. Take ufl.real, ufl.imag or abs of them first."
+            "Complex values have no order, but some are compared: in a condition, max_value, "
+            "min_value, sign, atan2 or principal_moments. Take ufl.real, ufl.imag or abs first."
         )
     return operation(*map(np.real, operands))
 

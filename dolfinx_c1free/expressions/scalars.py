@@ -10,7 +10,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_c1free.expressions.terminals import Axes
+from dolfinx_c1free.errors import C1FreeError
 
 
 def scalar_type(*given: Any) -> type:
@@ -28,7 +28,7 @@ def holds_complex(given: Any) -> bool:
     if isinstance(given, fem.Function):
         return np.iscomplexobj(given.x.array)
     if isinstance(given, fem.Constant):
-        return np.iscomplexobj(given.value) and not isinstance(given, Axes)
+        return np.iscomplexobj(given.value)
     if isinstance(given, ufl.Form):
         given = [integral.integrand() for integral in given.integrals()]
     elif isinstance(given, ufl.core.expr.Expr) and not given._ufl_is_terminal_:
@@ -49,3 +49,10 @@ def holds_complex(given: Any) -> bool:
 def constant(mesh: Mesh, value: npt.ArrayLike) -> fem.Constant:
     """A Constant of the build's own type, so that DOLFINx takes it too, or else a complex one."""
     return fem.Constant(mesh, np.asarray(value, dtype=scalar_type(value)))
+
+
+def require_real(values: npt.NDArray, subject: str) -> npt.NDArray:
+    """A program's values, unless they are complex."""
+    if np.iscomplexobj(values):
+        raise C1FreeError(f"{subject} is complex, but must be real. Take ufl.real of it.")
+    return values

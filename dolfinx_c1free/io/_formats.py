@@ -119,7 +119,10 @@ class AdiosSeries:
         if self._file is None:
             elements = {1: self._element, 3: basix.ufl.blocked_element(self._element, (3,))}
             spaces = {width: fem.functionspace(self._mesh, e) for width, e in elements.items()}
-            self._functions = [fem.Function(spaces[v.shape[2]], name=n) for n, v in values.items()]
+            self._functions = [
+                fem.Function(spaces[v.shape[2]], name=n, dtype=np.float64)
+                for n, v in values.items()
+            ]
             self._file = dolfinx.io.VTXWriter(self._mesh.comm, self._path, self._functions)
         for function, part in zip(self._functions, values.values(), strict=True):
             function.x.array.reshape(-1, part.shape[2])[function.function_space.dofmap.list] = part

@@ -15,8 +15,12 @@ from ufl.core.expr import Expr
 from dolfinx_c1free import compat
 from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.expressions import Tabulator
+from dolfinx_c1free.expressions.scalars import holds_complex
+from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.io._formats import VARIANT, AdiosSeries, VtkSeries
+from dolfinx_c1free.parallel.scalars import any_complex
 from dolfinx_c1free.plate import Material
+from dolfinx_c1free.plate.materials import principal_values
 from dolfinx_c1free.plate.plane import mesh_of
 from dolfinx_c1free.results.sampling import batches, highest_degree, printable
 from dolfinx_c1free.topology.domain import Domain, check_domain
@@ -37,6 +41,9 @@ def write(
     moments ``Mxx``, ``Myy``, ``Mxy``, the principal moments ``M1`` and ``M2``, and on the top
     surface ``stress_xx``, ``stress_yy``, ``stress_xy`` and ``von_mises``. Each cell has its own
     nodes, so jumps are kept. In ParaView, raise "Nonlinear Subdivision Level" to see inside them.
+
+    Complex quantities are written as DOLFINx writes them, as ``w_real`` and ``w_imag``. They have
+    no principal moments, and of a complex `surface` the real part is shown.
 
     Args:
         filename: Ends in ``.pvd`` for VTK files, or ``.bp`` for ADIOS2. Folders are created.
@@ -59,7 +66,8 @@ def write(
 class Writer:
     """A series of states in one file. Takes the arguments of `write`. Collective.
 
-    Use it as a context manager, or call `close`.
+    Use it as a context manager, or call `close`. If the first state is real and later ones may be
+    complex, pass ``parts=True``: whatever has a complex type is then written in two parts.
 
     Example:
         >>> w = fem.Function(W)
@@ -77,6 +85,7 @@ class Writer:
         *,
         fields: Mapping[str, Expr] | None = None,
         surface: Expr | None = None,
+        parts: bool = False,
     ) -> None:
         mesh = self._mesh = mesh_of(w)
         check_domain(Domain(mesh), simplices=True)
@@ -99,10 +108,16 @@ class Writer:
         ).points
         # All at once, so that they share the derivatives of w. Vectors have three components.
         columns = [
-            [*q, 0.0, 0.0][:3] if q.ufl_shape else [q] for q in [surface, *quantities.values()]
+            [*q, 0.0, 0.0][:3] if q.ufl_shape else [q]
+            for q in [ufl.real(surface), *quantities.values()]
         ]
         self._tabulate = Tabulator([scalar for column in columns for scalar in column], mesh)
         self._names, self._ends = list(quantities), np.cumsum(list(map(len, columns)))
+        # Once in two parts, these are split. Those by a material that are real by nature are not.
+        self._complex = {name for name, q in quantities.items() if holds_complex(q)}
+        self._principal = {"M1", "M2"} & self._complex if material else set()
+        self._complex -= {"von_mises"} if material else set()
+        self._parts = parts or None
         self._file: VtkSeries | AdiosSeries | None = series(path, mesh, degree)
 
     def write(self, time: float) -> None:
@@ -116,9 +131,30 @@ class Writer:
             if not np.isfinite(time):
                 raise C1FreeError(f"time is {time}. Pass a finite number.")
             for some in batches(cells, len(self._nodes)):
-                table[some] = self._tabulate(some, self._nodes)
+                found = self._tabulate(some, self._nodes)
+                table = table.astype(np.result_type(table, found), copy=False)
+                table[some] = found
+        is_complex = any_complex(self._mesh.comm, table)
+        if is_complex and self._parts is False:
+            raise C1FreeError(
+                "The values have become complex, but the series began with real ones. Pass "
+                "parts=True to the Writer."
+            )
+        self._parts = self._parts or is_complex
         x, *values = np.split(table, self._ends[:-1], axis=2)
-        self._file.write(time, x, dict(zip(self._names, values, strict=True)))
+        self._file.write(time, x.real, self._arrays(values))
+
+    def _arrays(self, values: list[Array]) -> dict[str, Array]:
+        """The real arrays of the quantities, by their names in the file."""
+        arrays = []
+        for name, array in zip(self._names, values, strict=True):
+            if not (self._parts and name in self._complex):
+                arrays.append((name, array.real))
+            elif name not in self._principal:
+                arrays += [(f"{name}_real", array.real), (f"{name}_imag", array.imag)]
+        if len(dict(arrays)) < len(arrays):
+            raise C1FreeError("A field is named like a part of a complex one. Choose another name.")
+        return dict(arrays)
 
     def close(self) -> None:
         """Finish the file."""
@@ -153,7 +189,7 @@ def _quantities(
         for prefix, tensor in [("M", material.moments(w)), ("stress_", material.stress(w))]:
             for suffix, index in [("xx", (0, 0)), ("yy", (1, 1)), ("xy", (0, 1))]:
                 quantities[prefix + suffix] = tensor[index]
-        quantities["M1"], quantities["M2"] = material.principal_moments(w)
+        quantities["M1"], quantities["M2"] = principal_values(ufl.real(material.moments(w)))
         quantities["von_mises"] = material.von_mises(w)
 
     if not isinstance(fields, Mapping | None):

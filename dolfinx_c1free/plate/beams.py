@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from dolfinx_c1free.errors import C1FreeError, failing_together, format_point
 from dolfinx_c1free.expressions import Tabulator
 from dolfinx_c1free.geometry.simplex import Array, barycentric, simplex
+from dolfinx_c1free.parallel.scalars import narrowed
 from dolfinx_c1free.plate.parameters import Coefficient, Limits, scalar
 from dolfinx_c1free.plate.plane import plane_of
 from dolfinx_c1free.points import as_points, touching
@@ -54,7 +55,7 @@ def beam_moment(w: Expr, measure: ufl.Measure, EI: Coefficient, points: npt.Arra
     edges = mesh.topology.connectivity(2, 1).array.reshape(-1, 3)[cells]
     found = on_beam[edges] & (barycentric(reference)[:, simplex(2).opposite] < _ON_EDGE)
 
-    sums = np.zeros((len(points), 4))
+    sums = np.zeros((len(points), 4), complex)
     with failing_together(mesh.comm, "The moment cannot be evaluated"):
         for edge, rows in enumerate(found.T):
             moment, x, y = tabulate(cells[rows], reference[rows, None], edge)[:, 0].T
@@ -62,7 +63,7 @@ def beam_moment(w: Expr, measure: ufl.Measure, EI: Coefficient, points: npt.Arra
             terms = [np.ones_like(x), moment, x * x - y * y, 2 * x * y]
             np.add.at(sums, indices[rows], np.transpose(terms))
     mesh.comm.Allreduce(MPI.IN_PLACE, sums)
-    counts, moments, *doubled = sums.T
+    counts, _, *doubled = sums.real.T
     for wrong, cause in [
         (
             counts == 0,
@@ -77,7 +78,7 @@ def beam_moment(w: Expr, measure: ufl.Measure, EI: Coefficient, points: npt.Arra
         if wrong.any():
             place = format_point(points[wrong][0, : mesh.geometry.dim])
             raise C1FreeError(f"The point {place} {cause}")
-    return moments / counts
+    return narrowed(sums[:, 1]) / counts
 
 
 def curvatures(w: Expr) -> tuple[Expr, Expr]:
@@ -93,7 +94,7 @@ def stiffness(name: str, value: Coefficient) -> Coefficient:
     if not isinstance(value, Expr) or isinstance(value, ufl.Constant):
         Limits().not_negative(name, value)
     if isinstance(value, Expr):
-        return value * ufl.sqrt(ufl.conditional(ufl.ge(value, 0), 1.0, -1.0))
+        return value * ufl.sqrt(ufl.conditional(ufl.ge(ufl.real(value), 0), 1.0, -1.0))
     return value
 
 

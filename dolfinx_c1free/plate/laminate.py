@@ -108,7 +108,9 @@ class Laminate(Material):
         for k in range(1, count):
             # A height that misses the ply's lower face by round-off counts as on it.
             above = z - self._middles[k] + (0.5 + 1e-9) * self.plies[k].thickness
-            stress = ufl.conditional(ufl.ge(above, 0), self._ply_stress(*elastic, z, k), stress)
+            stress = ufl.conditional(
+                ufl.ge(ufl.real(above), 0), self._ply_stress(*elastic, z, k), stress
+            )
         return stress
 
     def _ply_stress(self, strain: Expr, bending: Expr, z: Any, k: int) -> Expr:
@@ -131,7 +133,7 @@ class Laminate(Material):
         limits = Limits()
         limits.require(
             "The laminate couples bending and stretching: |B| / √(A D)",
-            ufl.sqrt(ufl.inner(self.B, self.B) / (ufl.tr(self.A) * ufl.tr(self.D))),
+            ufl.sqrt(abs(ufl.inner(self.B, self.B) / (ufl.tr(self.A) * ufl.tr(self.D)))),
             "a plate's deflection alone needs B = 0. Stack the plies symmetrically, or use "
             "shell.Koiter, which takes a flat mesh too",
             below=_UNCOUPLED,

@@ -5,15 +5,16 @@ from itertools import combinations, combinations_with_replacement, product
 from typing import Any
 
 import ufl
-from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.expressions.scalars import constant, holds_complex
 from dolfinx_c1free.plate.parameters import (
     SYMMETRY,
     Coefficient,
     Limits,
     is_scalar,
+    real_part,
     scalar,
     square_matrix,
     symmetric_numbers,
@@ -60,11 +61,8 @@ class Material(ABC):
         return self._moments(bending)
 
     def principal_moments(self, w: Expr) -> Expr:
-        """The vector of the two eigenvalues of M, the greater first."""
-        M = self.moments(w)
-        mean = (M[0, 0] + M[1, 1]) / 2
-        radius = ufl.sqrt(((M[0, 0] - M[1, 1]) / 2) ** 2 + M[0, 1] ** 2)
-        return ufl.as_vector([mean + radius, mean - radius])
+        """The vector of the two eigenvalues of M, the greater first. Complex moments have none."""
+        return principal_values(self.moments(w))
 
     def shear_forces(self, w: Expr) -> Expr:
         """The transverse shear forces per unit length, Q = div M, so that div Q + load = 0."""
@@ -85,11 +83,14 @@ class Material(ABC):
         stress = self.section_stress(self._free_strain(), plane_of(w).hessian(w), z, ply)
         if not ufl.domain.extract_domains(stress):
             # At z = 0 UFL has folded it into numbers, which have no mesh to be evaluated on.
-            stress += fem.Constant(mesh_of(M), 0.0) * M
+            stress += constant(mesh_of(M), 0.0) * M
         return stress
 
     def von_mises(self, w: Expr, z: Any = None, *, ply: int | None = None) -> Expr:
-        """The von Mises stress √(σ₁₁² + σ₂₂² − σ₁₁σ₂₂ + 3σ₁₂²), with arguments as for `stress`."""
+        """The von Mises stress √(σ₁₁² + σ₂₂² − σ₁₁σ₂₂ + 3σ₁₂²), with arguments as for `stress`.
+
+        Of a complex amplitude it is the greatest value in a cycle.
+        """
         return von_mises(self.stress(w, z, ply=ply))
 
     def elastic_forces(self, strain: Expr) -> Expr:
@@ -156,7 +157,7 @@ class Isotropic(Material):
         self.E = limits.positive("E", E)
         self.nu = scalar("nu", nu)
         limits.require("nu", self.nu, "it must lie in (-1, 1/2]", -1.0, 0.5 + _ROUND_OFF)
-        self.thickness = limits.positive("thickness", thickness)
+        self.thickness = limits.positive("thickness", thickness, real=True)
         self.D = limits.guard * self.E * self.thickness**3 / (12 * (1 - self.nu**2))
 
     def _moments(self, H: Expr) -> Expr:
@@ -201,8 +202,8 @@ class Orthotropic(Material):
         limits, self.curvature = Limits(), tensor("curvature", curvature)
         self.E1, self.E2 = limits.positive("E1", E1), limits.positive("E2", E2)
         self.nu12, self.G12 = limits.finite("nu12", nu12), limits.positive("G12", G12)
-        self.thickness = limits.positive("thickness", thickness)
-        self.angle = limits.finite("angle", angle)
+        self.thickness = limits.positive("thickness", thickness, real=True)
+        self.angle = limits.finite("angle", angle, real=True)
         coupling = self.nu12**2 * self.E2 / self.E1
         limits.require(
             "nu12**2 * E2 / E1",
@@ -266,7 +267,7 @@ class Anisotropic(Material):
     ) -> None:
         limits, self.curvature = Limits(), tensor("curvature", curvature)
         self.strain = tensor("strain", strain)
-        self.thickness = limits.positive("thickness", thickness)
+        self.thickness = limits.positive("thickness", thickness, real=True)
         d = square_matrix("D", D, {3})
         definite = "D must be finite and positive definite"
         for i in range(3):
@@ -274,11 +275,12 @@ class Anisotropic(Material):
         for i, j in combinations(range(3), 2):
             limits.require(
                 f"|D[{i}, {j}] - D[{j}, {i}]| relative to the diagonal",
-                abs(d[i][j] - d[j][i]) / (d[i][i] * d[j][j]) ** 0.5,
+                abs(d[i][j] - d[j][i]) / abs(d[i][i] * d[j][j]) ** 0.5,
                 "D must be finite and symmetric",
                 below=SYMMETRY,
             )
             d[j][i] = d[i][j]
+        stiffness, d = ufl.as_matrix(d), [[real_part(entry) for entry in row] for row in d]
         minor = d[0][0] * d[1][1] - d[0][1] ** 2
         limits.require("The leading 2 × 2 minor of D", minor, definite, above=0.0)
         determinant = (
@@ -288,7 +290,7 @@ class Anisotropic(Material):
             - d[1][1] * d[0][2] ** 2
         )
         limits.require("The determinant of D", determinant, definite, above=0.0)
-        self.D = limits.guard * ufl.as_matrix(d)
+        self.D = limits.guard * stiffness
 
     def _moments(self, H: Expr) -> Expr:
         return -voigt_product(self.D, H)
@@ -304,8 +306,24 @@ def check_material(material: Any) -> None:
 
 
 def von_mises(s: Expr) -> Expr:
-    """The von Mises stress of a 2 × 2 plane stress."""
-    return ufl.sqrt(s[0, 0] ** 2 + s[1, 1] ** 2 - s[0, 0] * s[1, 1] + 3 * s[0, 1] ** 2)
+    """The von Mises stress of a 2 × 2 plane stress. If that is complex, its peak in a cycle."""
+
+    def square(s: Expr) -> Expr:
+        return s[0, 0] ** 2 + s[1, 1] ** 2 - s[0, 0] * s[1, 1] + 3 * s[0, 1] ** 2
+
+    if not holds_complex(s):
+        return ufl.sqrt(square(s))
+    # The square for Re(s exp(iωt)) swings about its mean with the amplitude |square(s)| / 2.
+    return ufl.sqrt((square(ufl.real(s)) + square(ufl.imag(s)) + abs(square(s))) / 2)
+
+
+def principal_values(M: Expr) -> Expr:
+    """The eigenvalues of a symmetric 2 × 2 matrix, the greater first."""
+    mean = (M[0, 0] + M[1, 1]) / 2
+    radius = ufl.sqrt(((M[0, 0] - M[1, 1]) / 2) ** 2 + M[0, 1] ** 2)
+    pair = [mean + radius, mean - radius]
+    # Ordering them refuses complex values when they are evaluated.
+    return ufl.as_vector([ufl.max_value(*pair), ufl.min_value(*pair)] if holds_complex(M) else pair)
 
 
 def height(z: Any, middle: Coefficient, t: Coefficient, layer: str = "plate") -> Coefficient:
@@ -315,6 +333,8 @@ def height(z: Any, middle: Coefficient, t: Coefficient, layer: str = "plate") ->
             raise C1FreeError(f'z is {z!r}. Pass a height, "top", "middle" or "bottom".')
         return middle + share * t
     z = scalar("z", z)
+    if isinstance(z, complex):
+        raise C1FreeError(f"z is {z}. Pass a real height.")
     if all(isinstance(x, float) for x in (z, middle, t)):
         if abs(z - middle) > t / 2 + _ROUND_OFF * (t / 2 + abs(middle)):
             raise C1FreeError(

@@ -1,7 +1,7 @@
 """Coefficients as users give them, and the ranges that they must lie in."""
 
 from functools import reduce
-from numbers import Real
+from numbers import Complex
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,10 +11,12 @@ from ufl.core.expr import Expr
 
 from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.expressions import Tabulator
+from dolfinx_c1free.expressions.graph import number
 from dolfinx_c1free.geometry.simplex import simplex
+from dolfinx_c1free.parallel.scalars import narrowed
 from dolfinx_c1free.plate.plane import mesh_of
 
-Coefficient: TypeAlias = float | Expr
+Coefficient: TypeAlias = complex | Expr
 # A matrix is symmetric if it is so to this share of its size. A choice: six digits.
 SYMMETRY = 1e-6
 # Values are checked in batches of this many cells. A choice, to bound memory.
@@ -22,7 +24,7 @@ _CELLS_AT_ONCE = 20_000
 
 
 def scalar(name: str, value: Any) -> Coefficient:
-    """A float, or a scalar UFL expression if the value depends on a mesh."""
+    """A number, or a scalar UFL expression if the value depends on a mesh."""
     if isinstance(value, np.ndarray) and value.shape == ():
         value = value.item()
     if isinstance(value, Expr):
@@ -33,14 +35,19 @@ def scalar(name: str, value: Any) -> Coefficient:
         if ufl.domain.extract_domains(value):
             return value
         value = value(())
-    if not isinstance(value, Real) or isinstance(value, bool):
+    if not isinstance(value, Complex) or isinstance(value, bool):
         raise C1FreeError(
             f"{name} is of type {type(value).__name__}. "
-            "Pass a real number, a Constant, a Function or a UFL expression."
+            "Pass a number, a Constant, a Function or a UFL expression."
         )
-    if not np.isfinite(float(value)):
+    if not np.isfinite(complex(value)):
         raise C1FreeError(f"{name} is {value}. Pass a finite value.")
-    return float(value)
+    return number(value)
+
+
+def real_part(value: Coefficient) -> Any:
+    """That of a number or of an expression. DOLFINx compares no other in complex mode."""
+    return ufl.real(value) if isinstance(value, Expr) else value.real
 
 
 def square_matrix(name: str, value: Any, sizes: set[int]) -> list[list[Coefficient]]:
@@ -80,7 +87,7 @@ def is_scalar(value: Any) -> bool:
 
 def symmetric_numbers(name: str, entries: list[list[Coefficient]]) -> np.ndarray | None:
     """A matrix as an array, which must be symmetric, or None unless all entries are numbers."""
-    if not all(isinstance(entry, float) for row in entries for entry in row):
+    if not all(isinstance(entry, float | complex) for row in entries for entry in row):
         return None
     numbers: np.ndarray = np.array(entries)
     if np.abs(numbers - numbers.T).max() > SYMMETRY * np.abs(numbers).max():
@@ -101,18 +108,25 @@ class Limits:
         rule: str,
         above: float = -np.inf,
         below: float = np.inf,
+        real: bool = False,
     ) -> None:
-        """Raise unless above < value < below everywhere. Collective unless `value` is a number."""
+        """Raise unless above < Re value < below everywhere. Collective unless it is a number."""
         if isinstance(value, Expr):
             # A product with a literal zero has become a number.
             value = scalar(name, value)
 
         def check(samples: Any) -> None:
-            samples = np.ravel(samples)
-            wrong = samples[~((samples > above) & (samples < below))]
+            samples = narrowed(np.ravel(samples))
+            if real and np.iscomplexobj(samples):
+                raise C1FreeError(f"{name} is complex. Pass a real value.")
+            inside = (samples.real > above) & (samples.real < below)
+            wrong = samples[~(inside & np.isfinite(samples))]
             if wrong.size:
-                verb = "is" if isinstance(value, float | fem.Constant) else "takes the value"
-                raise C1FreeError(f"{name} {verb} {wrong[0]:.6g}, but {rule}.")
+                verb = (
+                    "is" if isinstance(value, float | complex | fem.Constant) else "takes the value"
+                )
+                part = " That goes for its real part." * np.iscomplexobj(wrong)
+                raise C1FreeError(f"{name} {verb} {wrong[0]:.6g}, but {rule}.{part}")
 
         if not isinstance(value, Expr):
             return check(value)
@@ -130,14 +144,14 @@ class Limits:
                 for start in range(0, len(cells), _CELLS_AT_ONCE):
                     check(tabulate(cells[start : start + _CELLS_AT_ONCE], points))
         if above > -np.inf:
-            self._conditions.append(ufl.gt(value, above))
+            self._conditions.append(ufl.gt(ufl.real(value), above))
         if below < np.inf:
-            self._conditions.append(ufl.lt(value, below))
+            self._conditions.append(ufl.lt(ufl.real(value), below))
 
-    def positive(self, name: str, value: Any) -> Coefficient:
+    def positive(self, name: str, value: Any, real: bool = False) -> Coefficient:
         """A scalar that is positive and finite everywhere."""
         value = scalar(name, value)
-        self.require(name, value, "it must be positive and finite", above=0.0)
+        self.require(name, value, "it must be positive and finite", above=0.0, real=real)
         return value
 
     def not_negative(self, name: str, value: Any) -> Coefficient:
@@ -146,10 +160,10 @@ class Limits:
         self.require(name, value, "it must be finite and not negative", -np.finfo(float).tiny)
         return value
 
-    def finite(self, name: str, value: Any) -> Coefficient:
+    def finite(self, name: str, value: Any, real: bool = False) -> Coefficient:
         """A scalar that is finite everywhere."""
         value = scalar(name, value)
-        self.require(name, value, "it must be finite")
+        self.require(name, value, "it must be finite", real=real)
         return value
 
     @property

@@ -6,6 +6,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.expressions.scalars import scalar_type
 from dolfinx_c1free.expressions.terminals import Axes
 from dolfinx_c1free.geometry.plane import plane_axes
 
@@ -56,7 +57,7 @@ def _axes(mesh: Mesh) -> Expr:
     Jacobian by the same rule. Cell by cell from the start, rounded coordinates could decide between
     two choices of axes. Our own interpreter takes the current axes in place of all this.
     """
-    axes = Axes(mesh, plane_axes(mesh)[0][: mesh.geometry.dim].copy())
+    axes = Axes(mesh, np.array(plane_axes(mesh)[0][: mesh.geometry.dim], scalar_type(), order="C"))
     J = ufl.Jacobian(mesh)
     if mesh.topology.dim == 1:
         line = J / ufl.sqrt(ufl.inner(J, J))
@@ -67,12 +68,14 @@ def _axes(mesh: Mesh) -> Expr:
     for largest in range(3):
         first = ufl.unit_vector((largest + 1) % 3, 3) - n[(largest + 1) % 3] * n
         first /= ufl.sqrt(ufl.dot(first, first))
-        choices.append(ufl.as_tensor([first, ufl.sign(n[largest]) * ufl.cross(n, first)]).T)
+        choices.append(
+            ufl.as_tensor([first, ufl.sign(ufl.real(n[largest])) * ufl.cross(n, first)]).T
+        )
     x, y, z = (abs(n[i]) * (1 + (2 - i) * 1e-9) for i in range(3))
     turned = ufl.conditional(ufl.ge(y, z), choices[1], choices[2])
     turned = ufl.conditional(ufl.And(ufl.ge(x, y), ufl.ge(x, z)), choices[0], turned)
     tilt = ufl.dot(n, axes)
-    return ufl.conditional(ufl.dot(tilt, tilt) < _TURNED**2, axes, turned)
+    return ufl.conditional(ufl.real(ufl.dot(tilt, tilt)) < _TURNED**2, axes, turned)
 
 
 def plane_of(w: Expr) -> Plane:

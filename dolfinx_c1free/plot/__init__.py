@@ -18,8 +18,9 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_c1free.errors import C1FreeError, failing_together
+from dolfinx_c1free.expressions.scalars import holds_complex
 from dolfinx_c1free.geometry.plane import bounds, is_surface
-from dolfinx_c1free.plate.parameters import scalar
+from dolfinx_c1free.plate.parameters import Limits
 from dolfinx_c1free.plate.plane import mesh_of
 from dolfinx_c1free.plot.drawing import Style, draw_field, draw_line
 from dolfinx_c1free.plot.marks import Marks, find_marks
@@ -27,7 +28,7 @@ from dolfinx_c1free.plot.overlays import draw_extremes, draw_marks, line_styles
 from dolfinx_c1free.plot.paths import draw_path
 from dolfinx_c1free.plot.picture import Picture, sample, sample_surface
 from dolfinx_c1free.results import extreme
-from dolfinx_c1free.results.sampling import mesh_of_scalar, printable
+from dolfinx_c1free.results.sampling import is_complex_valued, mesh_of_scalar, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,6 +75,8 @@ def field(
 
     Args:
         expression: A Function or a scalar UFL expression, such as ``material.moments(w)[0, 0]``.
+            Of a complex one the real part is drawn, and labelled so. For the others pass
+            ``abs(w)`` or ``ufl.imag(w)``.
         filename: Where to save the figure, in the format of its suffix. Folders are created.
             Without it or `ax`, the figure is one that ``matplotlib.pyplot.show()`` displays.
         bcs: Supports to draw, as given to the problem. An obstacle shows as the nodes at
@@ -131,11 +134,12 @@ def field(
             _intervals("limits", limits, "(low, high)", 1)
         if not 0 <= clip < 1:
             raise C1FreeError(f"clip is {clip}. Pass a fraction of the area, such as 0.01.")
-        name = _with_unit(label, unit)
-        style = Style(name, cmap, label or hash(expression), limits, clip, _levels(contours))
+        style = Style("", cmap, label or hash(expression), limits, clip, _levels(contours))
     marks = find_marks(
         domain, bcs, beams, point_loads, expression if deflection is None else deflection
     )
+    expression, label = _real_part(expression, label)
+    style = style._replace(label=_with_unit(label, unit))
     position, magnify = _deformed(domain, deformed, magnify)
     if in_space:
         picture = sample_surface(expression, position, domain, marks)
@@ -192,7 +196,8 @@ def surface(
             "position must be a vector of three components, on the same mesh of triangles as the "
             "expression. Pass shell.surface, or shell.surface + u."
         )
-    picture = sample_surface(expression, position, domain, Marks({}, {}))
+    expression, label = _real_part(expression, label)
+    picture = sample_surface(expression, ufl.real(position), domain, Marks({}, {}))
     with failing_together(domain.comm, f"Cannot draw {filename or 'the picture'}"):
         _check_output(domain.comm, dpi)
         if picture is not None:
@@ -237,6 +242,15 @@ def path(
     return figure
 
 
+def _real_part(expression: Expr, label: str | None) -> tuple[Expr, str | None]:
+    """What is drawn of a quantity, and a label that says so if it is complex. Collective."""
+    if not holds_complex(expression):
+        return expression, label
+    if is_complex_valued(expression):
+        label = f"Re {label}" if label else "real part"
+    return ufl.real(expression), label
+
+
 def _deformed(domain: Any, u: Any, magnify: Any) -> tuple[Expr, Any]:
     """Where to draw each point of a mesh, and the factor on its displacement. Collective."""
     x = ufl.SpatialCoordinate(domain)
@@ -248,12 +262,13 @@ def _deformed(domain: Any, u: Any, magnify: Any) -> tuple[Expr, Any]:
             "deformed must be a vector of three components, on the expression's mesh of triangles "
             "in space. For a surface over a planar mesh, pass shell.surface + u to plot.surface."
         )
+    u = ufl.real(u)
     if magnify is None:
         size = _DEFORMATION * np.linalg.norm(np.ptp(bounds(domain), axis=0))
         greatest = np.sqrt(extreme(ufl.dot(u, u), "max").value)
         # A displacement that shows as it is, as after a large rotation, is not shrunk.
         magnify = max(float(f"{size / (greatest or size):.1g}"), 1.0)
-    magnify = scalar("magnify", magnify)
+    magnify = Limits().finite("magnify", magnify, real=True)
     return x + magnify * u, magnify
 
 

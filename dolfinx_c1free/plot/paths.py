@@ -24,7 +24,7 @@ def draw_path(ax: "Axes", points: Sequence[Any], measures: npt.ArrayLike) -> Non
             f"There are {len(points)} points, and measures of shape {np.shape(measures)}. Take one "
             "number at each point, inside the loop over continuation."
         )
-    xy = np.column_stack([np.ravel(measures), [point.value for point in points]])
+    xy = np.column_stack([np.ravel(measures).real, [point.value for point in points]])
     unstable = [bool(first.unstable or last.unstable) for first, last in pairwise(points)]
     start, colour = 0, None
     for dashed, run in groupby(unstable):

@@ -47,7 +47,9 @@ class _Outline(HalfEdges):
         self.turns[(self.bends * self.normals).sum(axis=1) > 0] *= -1
 
 
-def at_corners(solution: Solution, components: Sequence[int]) -> tuple[Array, Array]:
+def at_corners(
+    solution: Solution, components: Sequence[int], dtype: np.dtype
+) -> tuple[Array, Array]:
     """The held corners, and each component's force there, on every rank. Collective.
 
     The force is the jump in the twisting moment: the sum of n·M t over the two edges, with the
@@ -61,7 +63,7 @@ def at_corners(solution: Solution, components: Sequence[int]) -> tuple[Array, Ar
         or geometry.surface is not None
         or not all(k in splines for k in components)
     ):
-        return np.empty((0, dim)), np.empty((0, len(components)))
+        return np.empty((0, dim)), np.empty((0, len(components)), dtype)
     outline = _Outline(discretisation)
     held = np.transpose([splines[k].held[outline.nodes] for k in components])
     kept = held.any(axis=1) & (np.abs(outline.turns) > CORNER_ANGLE)
@@ -69,6 +71,7 @@ def at_corners(solution: Solution, components: Sequence[int]) -> tuple[Array, Ar
     local = discretisation.space.layout.with_ghosts(solution.state)
     with failing_together(geometry.comm, "The moments at the corners cannot be evaluated"):
         moments = _moments(solution, local, cells, geometry.simplex.corners[corners, None])
+    moments = moments if dtype.kind == "c" else moments.real
     (nx, ny), (tx, ty) = outline.normals[kept].T, outline.tangents[kept].T
     twists = np.einsum(
         "ckj,jc->ck", moments[:, components], [nx * tx, (nx * ty + ny * tx) / 2, ny * ty]
@@ -113,7 +116,7 @@ def _moments(solution: Solution, local: Array, cells: npt.NDArray, points: Array
     """What multiplies v_xx, v_xy and v_yy of each component in the residual, at a point a cell."""
     variational, known = solution.problem.variational, solution.known
     space = solution.problem.discretisation.space
-    moments = np.zeros((len(cells), len(space.components), 6))
+    moments = np.zeros((len(cells), len(space.components), 6), complex)
     for integral in [*variational.load, *(() if known else variational.matrix)]:
         test, *trial = integral.slots
         if integral.kind != "cell" or all(jet < 3 for _, jet in test):

@@ -32,7 +32,7 @@ _CONTEXT = "Cannot evaluate the expression"
 class Extreme(NamedTuple):
     """An extreme value, with its sign, and where it occurs, in the mesh's coordinates."""
 
-    value: float
+    value: Any
     point: npt.NDArray[np.float64]
 
 
@@ -49,7 +49,8 @@ def extreme(
 
     Args:
         expression: A Function or a scalar UFL expression.
-        kind: ``"max"``, ``"min"``, or ``"abs"`` for the value farthest from zero.
+        kind: ``"max"``, ``"min"``, or ``"abs"`` for the value farthest from zero. A
+            complex quantity takes only that, and gives its value of the greatest modulus.
         cells: This rank's cells of a part to search alone, such as ``cell_tags.find(tag)``.
 
     Returns:
@@ -77,6 +78,11 @@ def extreme(
 
     def values_at(cells: npt.NDArray, points: npt.NDArray) -> npt.NDArray[np.float64]:
         values = tabulate(cells, points)
+        if kind != "abs" and np.iscomplexobj(values):
+            raise C1FreeError(
+                f'The expression is complex, so it has no "{kind}". Ask for "abs", or take '
+                "ufl.real or ufl.imag of it."
+            )
         if not np.isfinite(values).all():
             where = CellMap(mesh, cells).positions(points)[~np.isfinite(values)][0, :gdim]
             raise C1FreeError(
@@ -124,9 +130,10 @@ def extreme(
         places = CellMap(mesh, cells[tied]).positions(points[tied, None])[:, 0]
         first = (places @ _TIE_BREAK).argmin()
         value = values_at(cells[tied[[first]]], points[tied[[first]]]).item()
-        offers.append((places[first] @ _TIE_BREAK, value, places[first, :gdim].tolist()))
-    _, value, point = least(comm, offers)
-    return Extreme(value, np.array(point))
+        place = places[first, :gdim].tolist()
+        offers.append((places[first] @ _TIE_BREAK, value.real, value.imag, place))
+    _, real, imaginary, point = least(comm, offers)
+    return Extreme(complex(real, imaginary) if imaginary else real, np.array(point))
 
 
 def _samples(dim: int, order: int) -> tuple[npt.NDArray[np.float64], npt.NDArray[np.int64]]:

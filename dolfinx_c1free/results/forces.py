@@ -30,7 +30,7 @@ class Reactions(NamedTuple):
     """The forces that hold a field, positive where they oppose a positive load.
 
     ``supports.sum(axis=0) + foundation`` equals ``load``. For a vector field, each force has the
-    field's shape as trailing axes.
+    field's shape as trailing axes. Those of a complex solution are complex.
 
     Attributes:
         supports: The total force on each entry of ``bcs``, in their order. An obstacle's is
@@ -97,7 +97,8 @@ def _reactions(solution: Solution, components: range, shape: tuple[int, ...]) ->
     discretisation = solution.problem.discretisation
     space, bcs = discretisation.space, discretisation.conditions.bcs
     residual, internal, multiplier = _equilibrium(solution)
-    supports, totals = np.zeros((len(bcs), len(components))), np.zeros((2, len(components)))
+    dtype, is_complex = residual.dtype, np.iscomplexobj(residual)
+    supports, totals = (np.zeros((rows, len(components)), dtype) for rows in (len(bcs), 2))
     columns: dict[int, Array] = {}
     for i, k in enumerate(components):
         # The totals are the work of A x and of the load in a unit lift of the whole component.
@@ -107,17 +108,20 @@ def _reactions(solution: Solution, components: range, shape: tuple[int, ...]) ->
         if k not in space.splines:
             supports[:, i] = _on_ordinary(discretisation, k, residual)
             continue
-        for index, force in _on_spline(solution, k, residual, multiplier):
-            supports[index, i] += np.sum(force)
-            if isinstance(bcs[index], PointSupport):
-                columns.setdefault(index, np.zeros((len(force), len(components))))[:, i] = force
+        # A support's force is linear in these, so its class needs to know real ones alone.
+        for unit, part in [(1, np.real), (1j, np.imag)][: 1 + is_complex]:
+            for index, force in _on_spline(solution, k, part(residual), part(multiplier)):
+                supports[index, i] += unit * np.sum(force)
+                if isinstance(bcs[index], PointSupport):
+                    columns.setdefault(index, np.zeros((len(force), len(components)), dtype))
+                    columns[index][:, i] += unit * force
     discretisation.comm.Allreduce(MPI.IN_PLACE, totals)
-    points, corners = at_corners(solution, components)
+    points, corners = at_corners(solution, components, dtype)
     at_points = np.concatenate([supports[:0], *(columns[index] for index in sorted(columns))])
     supports, at_points, corners = (
         part.reshape(len(part), *shape) for part in (supports, at_points, corners)
     )
-    foundation, load = (total.reshape(shape) if shape else float(total[0]) for total in totals)
+    foundation, load = (total.reshape(shape) if shape else total.item() for total in totals)
     return Reactions(supports, at_points, points, corners, foundation, load)
 
 
@@ -138,7 +142,7 @@ def _equilibrium(solution: Solution) -> tuple[Array, Array, Array]:
     multiplier = solution.multiplier
     residual = solution.load - internal - applied(system.product, None, multiplier)
     if solution.contact:
-        residual += solution.contact.load
+        residual = residual + solution.contact.load
     for _ in range(_CORRECTIONS):
         # Nothing was factorised if there was nothing to solve for.
         if found := system.correction(residual):
@@ -152,7 +156,7 @@ def _on_ordinary(discretisation: Discretisation, k: int, residual: Array) -> Arr
     """The force on each entry of `bcs` from a component that is not C¹: that at its held nodes."""
     space, conditions = discretisation.space, discretisation.conditions
     nodes = space.components[k].nodes  # type: ignore[union-attr]
-    marks, totals = conditions.dirichlet.marks[k], np.zeros(len(conditions.bcs))
+    marks, totals = conditions.dirichlet.marks[k], np.zeros(len(conditions.bcs), residual.dtype)
     held = {index: nodes.total(nodes.of_cells[mask]) > 0 for index, mask in marks.items()}
     shares = _shares(nodes, residual[space.dofs(k, "value")[:, 0]], sum(held.values()))
     for index, mask in held.items():

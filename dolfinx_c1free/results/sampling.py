@@ -3,12 +3,17 @@
 import re
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
+import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.errors import C1FreeError, failing_together
+from dolfinx_c1free.expressions import Tabulator
+from dolfinx_c1free.geometry.simplex import simplex
 from dolfinx_c1free.plate.plane import mesh_of
 from dolfinx_c1free.topology.domain import Domain, check_domain
 
@@ -32,6 +37,17 @@ def highest_degree(expression: Expr) -> int:
     """The highest degree among the Functions in an expression, and at least 1."""
     functions = ufl.algorithms.extract_coefficients(expression)
     return max([1, *(f.ufl_element().embedded_superdegree for f in functions)])
+
+
+def is_complex_valued(expression: Expr) -> bool:
+    """Whether it has an imaginary part, at points enough to determine its Functions. Collective."""
+    mesh = mesh_of(expression)
+    dim, tabulate = mesh.topology.dim, Tabulator(expression, mesh)
+    points = simplex(dim).quadrature(2 * highest_degree(expression))[0]
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    with failing_together(mesh.comm, "Cannot evaluate the expression"):
+        found = any(np.iscomplexobj(tabulate(some, points)) for some in batches(cells, len(points)))
+    return mesh.comm.allreduce(found, op=MPI.LOR)
 
 
 def batches(cells: npt.NDArray, points_per_cell: int) -> Iterator[npt.NDArray]:

@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_c1free.conditions.kinds import Joint, ShellHinge, Symmetry
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.expressions.scalars import constant
 from dolfinx_c1free.plate import Material, check_material
 from dolfinx_c1free.plate.materials import von_mises
 from dolfinx_c1free.plate.parameters import Limits, is_scalar, square_matrix, symmetric_numbers
@@ -95,7 +96,7 @@ class Koiter:
             N = [[N, 0.0], [0.0, N]]
         entries = square_matrix("N", N, {2})
         numbers = symmetric_numbers("N", entries)
-        N = ufl.as_matrix(entries) if numbers is None else fem.Constant(self._mesh, numbers)
+        N = ufl.as_matrix(entries) if numbers is None else constant(self._mesh, numbers)
         slopes = self._middle.slopes
         return self._integral(ufl.inner(ufl.dot(slopes(u), N), slopes(v)), u, dx)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 import ufl
+from dolfinx import default_scalar_type
 from ufl.core.expr import Expr
 
 from dolfinx_c1free.conditions.assumptions import Assumptions
@@ -57,7 +58,7 @@ class ShellAssumptions(Assumptions):
     """
 
     def __init__(self, middle: MidSurface, material: Material, displacement: Expr | None) -> None:
-        super().__init__(middle.mesh, 1.0)
+        super().__init__(middle.mesh, default_scalar_type(1))
         self.middle, self.material, self.displacement = middle, material, displacement
 
     @classmethod
@@ -72,7 +73,7 @@ class ShellAssumptions(Assumptions):
             key = part.middle, part.material
             sections[key] = sections.get(key, False) | cells
         for support in (s for s in conditions.placed if isinstance(s, AngleSupport) and s.acts):
-            support.sections[:] = [(_rigidity(m), cells) for (_, m), cells in sections.items()]
+            support.sections[:] = [(abs(_rigidity(m)), cells) for (_, m), cells in sections.items()]
             for u in {part.displacement: None for part in parts} if not support.nonlinear else ():
                 _check_unturned(geometry, support, first.middle, u)
         if len({middle.position for middle, _ in sections}) > 1:
@@ -104,7 +105,7 @@ class ShellAssumptions(Assumptions):
         for (_, material), cells in sections.items():
             forces = [material.elastic_forces(ufl.as_matrix(strain)) for strain in _UNIT_STRAINS]
             own = cells[sides.cells]
-            membrane[own] += sides.sample(ufl.as_tensor(forces), _SAMPLES)[own]
+            membrane[own] += sides.sample(ufl.real(ufl.as_tensor(forces)), _SAMPLES)[own]
         if found := _worst(geometry, smooth * sides.jumps(membrane), _STEP):
             warn(
                 "The shell's membrane stiffness steps by a share of {:.2g} across the edge at {} "
@@ -129,7 +130,7 @@ def _check_unturned(
     """Warn if a linear problem has the tangent of a shell whose joints have turned."""
     if u is None:
         return
-    slopes = _norms(support.sides.sample(middle.slopes(u), _SAMPLES), 2).max(axis=1)
+    slopes = _norms(support.sides.sample(abs(middle.slopes(u)), _SAMPLES), 2).max(axis=1)
     errors = np.zeros(geometry.exterior.shape)
     errors[support.sides.cells, support.sides.facets] = slopes
     if found := _worst(geometry, errors.ravel(), _TURNED):

@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_c1free.errors import C1FreeError, failing_together, format_point
 from dolfinx_c1free.expressions import Tabulator
+from dolfinx_c1free.expressions.scalars import require_real
 from dolfinx_c1free.geometry.maps import CellMap
 from dolfinx_c1free.geometry.plane import is_surface, plane_axes
 from dolfinx_c1free.geometry.simplex import Array
@@ -110,7 +111,7 @@ def _projected(axis: Any, normal: Expr) -> Expr:
     """The axes of the tangent plane whose first is the projection of `axis`."""
     if axis is None:
         x, z = (ufl.cross(normal, ufl.unit_vector(i, 3)) for i in (0, 2))
-        second = ufl.conditional(ufl.dot(x, x) > _NORMAL**2, x, z)
+        second = ufl.conditional(ufl.real(ufl.dot(x, x)) > _NORMAL**2, x, z)
     else:
         if isinstance(axis, list | tuple) and any(isinstance(part, Expr) for part in axis):
             axis = ufl.as_vector(axis)
@@ -127,6 +128,7 @@ def _check_tangential(mesh: Mesh, squared_sine: Expr) -> None:
     cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
     with failing_together(mesh.comm, "axis cannot be evaluated"):
         values = Tabulator(squared_sine, mesh)(cells, (np.eye(3)[:, 1:] + 1) / 4)
+        require_real(values, "axis")
     corners = CellMap(mesh, cells[~(values > _NORMAL**2).any(axis=1)][:1]).vertices
     if place := least(mesh.comm, map(format_point, corners.mean(axis=1))):
         raise C1FreeError(

@@ -31,6 +31,7 @@ from dolfinx_c1free.linalg.cell_system import CellSystem
 from dolfinx_c1free.linalg.options import SolverOptions
 from dolfinx_c1free.linalg.system import norms
 from dolfinx_c1free.linalg.unknowns import Unknowns
+from dolfinx_c1free.parallel.scalars import by_parts
 from dolfinx_c1free.spaces.product import ProductSpace
 
 Mask = npt.NDArray[np.bool_]
@@ -114,7 +115,7 @@ class TraceFit:
             # Squares of the data must neither overflow nor underflow.
             largest = layout.comm.allreduce(np.abs(data).max(initial=0), op=MPI.MAX)
             unit = np.ldexp(1.0, np.frexp(largest)[1])
-            state = unit * self._fitted(data[: layout.owned] / unit)
+            state = unit * by_parts(self._fitted, data[: layout.owned] / unit)
             # A whole mesh's factors are kept only once the data have shown that they change.
             if self._last is None and self._whole_mesh:
                 self.destroy()

@@ -13,15 +13,17 @@ from dolfinx_c1free.conditions.data.fit import TraceFit
 from dolfinx_c1free.conditions.data.samples import AGREEMENT
 from dolfinx_c1free.conditions.kinds import EdgeSupport
 from dolfinx_c1free.errors import raise_together
+from dolfinx_c1free.expressions.scalars import holds_complex
 from dolfinx_c1free.geometry.maps import CellMap
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.options import SolverOptions
+from dolfinx_c1free.parallel.scalars import any_complex
 from dolfinx_c1free.spaces.components import Lagrange
 from dolfinx_c1free.spaces.product import ProductSpace
 
 
 class Data(NamedTuple):
-    """Prescribed data.
+    """Prescribed data. Both parts are complex on all ranks, or on none.
 
     Attributes:
         state: Zero at the free unknowns.
@@ -44,6 +46,7 @@ class Lift:
     ) -> None:
         self._conditions, self._space, self._options = conditions, space, options
         self._constraints = constraints
+        self._holds_complex = holds_complex(conditions.bcs)
         self._fits: dict[int, TraceFit] = {}
 
     def __call__(self) -> Data | None:
@@ -51,7 +54,7 @@ class Lift:
         conditions, space = self._conditions, self._space
         if conditions.homogeneous():
             return None
-        local = np.zeros(space.layout.size)
+        local = np.zeros(space.layout.size, complex if self._holds_complex else float)
         for k, component in enumerate(space.components):
             if isinstance(component, Lagrange):
                 if conditions.dirichlet.marks[k]:
@@ -63,7 +66,11 @@ class Lift:
             at_vertices = space.dofs(k, "deflection")[columns.vertices[standing], 0]
             local[at_vertices] = values[standing] / space.span
         state = np.where(space.unknowns.fixed, local, 0)[: space.layout.owned]
-        return Data(state, targets(self._constraints))
+        data = Data(state, targets(self._constraints))
+        if not self._holds_complex:
+            return data
+        is_complex = any_complex(space.layout.comm, *data)
+        return Data(*(part.astype(complex) if is_complex else part.real.copy() for part in data))
 
     def _at_nodes(self, k: int, component: Lagrange) -> Array:
         """The values of an ordinary component. Refuses those that differ between images."""

@@ -18,6 +18,7 @@ from dolfinx_c1free.errors import C1FreeError, failing_together, warn
 from dolfinx_c1free.expressions import Tabulator
 from dolfinx_c1free.geometry.simplex import Array, Simplex
 from dolfinx_c1free.parallel.collective import greatest, least
+from dolfinx_c1free.parallel.scalars import common
 from dolfinx_c1free.spaces.product import ProductSpace
 
 # Data that differ by less than this share of their size are equal. A choice: six digits.
@@ -128,7 +129,10 @@ class FacetData:
         with failing_together(geometry.comm, _FAILED):
             for owner, (facet, points) in product(self._tabulators, enumerate(self._points)):
                 if (sides := (self._owners == owner) & (self._facets == facet)).any():
-                    samples[sides] = self._evaluate(owner, self._cells[sides], points, facet)
+                    found = self._evaluate(owner, self._cells[sides], points, facet)
+                    samples = samples.astype(np.result_type(samples, found), copy=False)
+                    samples[sides] = found
+        samples = common(geometry.comm, samples)
         # Data that vanish on the facets up to round-off show their size inside the cells.
         sizes = np.abs(np.delete(samples, np.s_[self._to_nodes.shape[1] : -2], axis=1))
         sizes = sizes.max(axis=(0, 1), initial=0, where=np.isfinite(sizes))
@@ -140,7 +144,7 @@ class FacetData:
             targets = self._to_targets @ data[..., 1:, None]
             self._refuse_overlaps(targets, slope_size)
 
-        state, theta = self._guess(slope_size), space.dofs(0, "rotation")
+        state, theta = self._guess(slope_size, samples.dtype), space.dofs(0, "rotation")
         shares = (self._inverses @ targets)[..., 0]
         given = space.splines[0].rotations.total(self._nodes, shares)
         state[theta] = np.where(space.unknowns.fixed[theta], given, state[theta])
@@ -179,17 +183,18 @@ class FacetData:
             )
         return data
 
-    def _guess(self, size: float) -> Array:
+    def _guess(self, size: float, dtype: np.dtype) -> Array:
         """A local state whose θ in the layer is the gradient of the values, where that is bounded.
 
         The fit does not depend on it, but from a smooth one it takes fewer steps to round-off.
         """
         space, points = self._space, self._element.points
-        theta = np.zeros((len(self._layer), len(points), space.geometry.axes.shape[1]))
-        local = np.zeros(space.layout.size)
+        theta = np.zeros((len(self._layer), len(points), space.geometry.axes.shape[1]), dtype)
+        local = np.zeros(space.layout.size, dtype)
         for owner in np.unique(self._sources[self._sources >= 0]):
             cells = self._sources == owner
-            theta[cells] = self._evaluate(owner, self._layer[cells], points, 0)[..., 2:]
+            found = self._evaluate(owner, self._layer[cells], points, 0)[..., 2:]
+            theta[cells] = found if dtype.kind == "c" else found.real
         theta[~(np.abs(theta) <= _UNBOUNDED * size)] = 0
         nodes = space.splines[0].rotations
         space.set_rotations(0, nodes.mean(nodes.of_cells[self._layer, : len(points)], theta), local)
@@ -209,14 +214,15 @@ class FacetData:
         ids = self._vertices.ids[vertices]
         worst = greatest(comm, zip(gaps.ravel(), ids.ravel(), strict=True))[1]
         given = [
-            (values[i, j], self._label(sides[i]), self._place(sides[i], j))
+            (z.real, z.imag, f"{z:.8g} by {self._label(sides[i])}", self._place(sides[i], j))
             for i, j in np.argwhere(ids == worst)
+            for z in [values[i, j]]
         ]
         low, high = least(comm, given), greatest(comm, given)
         raise C1FreeError(
-            f"The deflection at {low[2]} is prescribed as both {low[0]:.8g} by {low[1]} and "
-            f"{high[0]:.8g} by {high[1]}. It cannot jump: give values that are continuous from "
-            "facet to facet, and alike on periodic faces."
+            f"The deflection at {low[3]} is prescribed as both {low[2]} and {high[2]}. It cannot "
+            "jump: give values that are continuous from facet to facet, and alike on periodic "
+            "faces."
         )
 
     def _refuse_overlaps(self, targets: Array, size: float) -> None:

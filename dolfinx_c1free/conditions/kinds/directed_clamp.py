@@ -28,6 +28,7 @@ from dolfinx_c1free.conditions.kinds.sides import Inputs
 from dolfinx_c1free.conditions.support import Support, on_cells
 from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.expressions import Tabulator
+from dolfinx_c1free.expressions.scalars import require_real
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.blocks import Rows
@@ -137,7 +138,8 @@ class DirectedClamp(Directed, EdgeSupport):
             inwards = basis.corners[cell.opposite[facet]] - (start + end) / 2
             slopes = inwards @ basis.table.reshape(1, -1, 2, space.width)
 
-            jets = self._normalised(geometry, own, jets_at(own, points, facet))
+            jets = require_real(jets_at(own, points, facet), f"The direction of {self.label}")
+            jets = self._normalised(geometry, own, jets)
             tangents = geometry.tangents_at(own, points) @ (second - first) @ geometry.axes.T
             d = jets[..., 0]
             d_rate = (jets[..., 1:] @ tangents[..., : jets.shape[3] - 1, None])[..., 0]

@@ -103,9 +103,9 @@ class DirectedSupport(Directed):
             return (of_g[rows, part] @ values[rows, :, None]).ravel()
 
         def refresh() -> Array:
-            values[:] = sides.sample(
-                ufl.as_ufl(self.value), positions, f"The value of {self.label}"
-            )
+            nonlocal values
+            subject = f"The value of {self.label}"
+            values = sides.sample(ufl.as_ufl(self.value), positions, subject, real=False)
             return np.zeros(0)
 
         values, shifts = np.zeros(d.shape[:2]), [np.zeros((0, d.shape[2]))]

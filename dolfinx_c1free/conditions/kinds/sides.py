@@ -14,10 +14,12 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dolfinx_c1free.conditions.periodic import Periodicity
 from dolfinx_c1free.errors import failing_together
 from dolfinx_c1free.expressions import Tabulator
+from dolfinx_c1free.expressions.scalars import require_real
 from dolfinx_c1free.geometry.boundary import Neighbours
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.parallel.exchange import global_indices
+from dolfinx_c1free.parallel.scalars import common
 from dolfinx_c1free.spaces.nodes import lagrange_nodes
 from dolfinx_c1free.spaces.product import ProductSpace
 
@@ -102,18 +104,24 @@ class EdgeSides:
         start, end = self._geometry.simplex.corners[self._geometry.simplex.facets[facet]]
         return start + positions[:, None] * (end - start)
 
-    def sample(self, expression: Any, positions: Array, what: str = "The shell") -> Array:
-        """An expression's limit from inside each side, shape (sides, positions, ...)."""
-        geometry = self._geometry
-        values = np.empty((len(self.cells), len(positions), *expression.ufl_shape))
+    def sample(
+        self, expression: Any, positions: Array, what: str = "The shell", real: bool = True
+    ) -> Array:
+        """An expression's limit from inside each side, shape (sides, positions, ...).
+
+        Unless it must be `real`, it is complex on all ranks if it is on any.
+        """
+        geometry, shape = self._geometry, (len(self.cells), len(positions), *expression.ufl_shape)
+        values = np.empty(shape, float if real else complex)
         with failing_together(geometry.comm, f"{what} cannot be evaluated on its edges"):
             tabulate = Tabulator(expression, geometry.mesh, geometry.axes)
             for facet in np.unique(self.facets).tolist():
                 on_edge, own = self.points(facet, positions), self.facets == facet
                 points = np.vstack([on_edge + n * _INSIDE * (1 / 3 - on_edge) for n in (1, 2)])
-                near, far = np.split(tabulate(self.cells[own], points, facet), 2, axis=1)
+                found = tabulate(self.cells[own], points, facet)
+                near, far = np.split(require_real(found, what) if real else found, 2, axis=1)
                 values[own] = 2 * near - far
-        return values
+        return values if real else common(geometry.comm, values)
 
     def tables(
         self, space: ProductSpace, components: Sequence[int], positions: Array
