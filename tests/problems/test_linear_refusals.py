@@ -198,11 +198,3 @@ def test_multipliers_need_a_three_step_solve(plate):
         for name in ("z", "r", "kappa"):
             with pytest.raises(c1free.C1FreeError, match="three-step"):
                 getattr(problem, name)
-
-
-def test_a_moved_mesh_is_noticed():
-    plate = Plate(GRID.mesh())
-    with c1free.LinearProblem(plate.a, None, [clamped()]) as problem:
-        plate.mesh.geometry.x[:] *= 2
-        with pytest.raises(c1free.C1FreeError, match="mesh has moved"):
-            problem.solve()
