@@ -21,7 +21,7 @@ PointLoads = Sequence[tuple[npt.ArrayLike, Any]]
 
 
 class Problem:
-    """A problem that follows its lists of supports and point loads, as DOLFINx's do `bcs`.
+    """A problem that follows its mesh, and its lists of supports and point loads.
 
     `_bcs` and `_point_loads` are copies of the lists that `_discrete` was built from.
     """
@@ -56,7 +56,8 @@ class Problem:
     def _changes(self) -> tuple[bool, bool]:
         """Whether `_discrete` must be built anew, and whether the loads differ. Collective."""
         bcs, loads = self._listed()
-        stale = self._interrupted or not _same(bcs, self._bcs)
+        moved = self._alive().discretisation.geometry.is_outdated()
+        stale = moved or self._interrupted or not _same(bcs, self._bcs)
         flags = np.array([stale, not _same(loads, self._point_loads)])
         self._alive().comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.LOR)
         return bool(flags[0]), bool(flags[1])
@@ -152,7 +153,7 @@ def last_solution(problem: Any, caller: str) -> Solution:
     changed = any(problem._changes()) or solution.problem is not discrete
     if changed or (current := problem._if_current(solution)) is None:
         raise C1FreeError(
-            "Coefficients, loads or support data have changed since the last solve. "
+            "The mesh, coefficients, loads or support data have changed since the last solve. "
             f"Solve again, or call {caller} before changing them."
         )
     return current

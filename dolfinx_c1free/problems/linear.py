@@ -139,7 +139,8 @@ class LinearProblem(Problem):
             self._method = self._discrete
 
     def _follow_lists(self) -> DiscreteProblem:
-        """The discrete problem for the supports and the point loads that are listed now."""
+        """The discrete problem for the present mesh, supports and point loads."""
+        self._variational = self._variational.current()
         (rebuild, reload), listed = self._changes(), self._listed()
         old, old_method = self._alive(), self._method
         if rebuild:
@@ -156,7 +157,7 @@ class LinearProblem(Problem):
         return self._alive()
 
     def solve(self) -> Any:
-        """Solve with the current coefficients, loads and support data, and return `u`.
+        """Solve with the current mesh, coefficients, loads and support data, and return `u`.
 
         The matrix is factorised the first time, and again only when it has changed.
 

@@ -29,6 +29,7 @@ class VariationalProblem:
         mass: Those of the form b of an eigenproblem.
         exact: If the matrix is a Jacobian that the user wrote, the blocks of the true one.
         unknowns: The Functions that a residual is written in.
+        blocks: The forms that `plus` has read.
     """
 
     fields: Fields
@@ -39,6 +40,7 @@ class VariationalProblem:
     mass: Sequence[Integral] = ()
     exact: Sequence[Block] = ()
     unknowns: Sequence[fem.Function] = ()
+    blocks: Sequence[Block] = ()
 
     @classmethod
     def on(
@@ -51,7 +53,15 @@ class VariationalProblem:
     def plus(self, blocks: Sequence[Block]) -> "VariationalProblem":
         """The same with more terms. Collective."""
         matrix, load = self.read(blocks)
-        return replace(self, matrix=[*self.matrix, *matrix], load=[*self.load, *load])
+        matrix, load = [*self.matrix, *matrix], [*self.load, *load]
+        return replace(self, matrix=matrix, load=load, blocks=[*self.blocks, *blocks])
+
+    def current(self) -> "VariationalProblem":
+        """Itself, or if the mesh has moved, its `blocks` read on the new nodes. Collective."""
+        if not self.geometry.is_outdated():
+            return self
+        empty: Any = dict.fromkeys(["matrix", "load", "mass", "blocks"], ())
+        return replace(self, geometry=self.geometry.renewed(), **empty).plus(self.blocks)
 
     def read(self, blocks: Sequence[Block]) -> tuple[list[Integral], list[Integral]]:
         """The matrix and the load of some forms in these fields. Collective."""
