@@ -19,6 +19,7 @@ from dolfinx_c1free.linalg.penalty.iteration import Cause, Control
 from dolfinx_c1free.linalg.penalty.low_rank import LowRankSystem
 from dolfinx_c1free.linalg.runtime import gist, python_errors
 from dolfinx_c1free.linalg.system import System, largest
+from dolfinx_c1free.parallel.scalars import common
 
 # Measured: more loads in one pass over the factors would gain little, and take more memory.
 _BLOCK = 32
@@ -49,10 +50,10 @@ class _Stiffness:
         self.system = system
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = _held(self.system.apply(scalars.narrowed(self.system.comm, x.array_r), None))
+        y.array_w[:] = _held(self.system.apply(common(self.system.comm, x.array_r), None))
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        given = scalars.narrowed(self.system.comm, x.array_r.conj())
+        given = common(self.system.comm, x.array_r.conj())
         y.array_w[:] = _held(self.system.apply(given, None, True).conj())
 
 
@@ -107,7 +108,7 @@ class CellIteratedPenalty(IteratedPenalty):
             return x if scalars.COMPLEX_BUILD else x.real
         # PETSc's transposed solve does not conjugate, and ours does.
         flip = np.conj if control.transpose else np.asarray
-        request = _Request(flip(scalars.narrowed(self._system.comm, f)), [])
+        request = _Request(flip(common(self._system.comm, f)), [])
         return _held(flip(self._serve(ksp, request, control)))
 
     def _serve(self, ksp: PETSc.KSP, request: _Request, control: Control) -> Array:

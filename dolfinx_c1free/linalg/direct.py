@@ -190,7 +190,7 @@ class DirectSolver:
         require_memory(self.comm, estimate, "MUMPS")
 
     def solve(self, b: Array, transpose: bool) -> Array:
-        """The owned part of the solution for a load, or for each row of `b`. `transpose` asks for Aᴴ."""
+        """The owned part of A⁻¹ b, or A⁻ᴴ b if `transpose`, for a load or for each row of `b`."""
         dtype = np.result_type(self._dtype, b)
         if scalars.width(dtype) > self.width:
             parts = self.solve(np.vstack([b.real, b.imag]), transpose)

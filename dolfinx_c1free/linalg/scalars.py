@@ -10,6 +10,8 @@ from petsc4py import PETSc
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_c1free.parallel import scalars as by_value
+
 COMPLEX_BUILD = np.dtype(PETSc.ScalarType).kind == "c"
 
 
@@ -49,11 +51,30 @@ def common(comm: MPI.Comm, *arrays: npt.NDArray | npt.DTypeLike) -> np.dtype:
     return np.dtype(np.complex128 if comm.allreduce(here, op=MPI.LOR) else np.float64)
 
 
-def narrowed(comm: MPI.Comm, values: npt.NDArray) -> npt.NDArray:
-    """The values as real ones, unless some rank has an imaginary part. Collective if complex."""
-    if np.iscomplexobj(values) and not comm.allreduce(bool(values.imag.any()), op=MPI.LOR):
-        return np.array(values.real)
-    return values
+class RealParts:
+    """Values as vectors of real numbers on either build, for solvers that must see them so.
+
+    Args:
+        comm: The vectors' ranks.
+        dtype: If complex, each value takes two entries: its real and its imaginary part.
+    """
+
+    def __init__(self, comm: MPI.Comm, dtype: npt.DTypeLike) -> None:
+        self._comm, self._dtype = comm, np.dtype(dtype)
+        self.width = self._dtype.itemsize // 8
+
+    def sizes(self, count: int) -> tuple[int, int]:
+        """Those of a vector of which this rank owns so many values."""
+        return self.width * count, PETSc.DETERMINE
+
+    def read(self, vector: PETSc.Vec) -> npt.NDArray:
+        """A copy of the owned values. They are real if those of all ranks are. Collective."""
+        values = read(vector).view(self._dtype)
+        return by_value.common(self._comm, values) if self.width == 2 else values
+
+    def write(self, vector: PETSc.Vec, values: npt.NDArray) -> None:
+        """Set the owned values."""
+        vector.array_w[:] = values.astype(self._dtype, casting="safe").view(np.float64)
 
 
 def real_equivalent(

@@ -1,6 +1,7 @@
 """Nonlinear problems: what users call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -44,9 +45,11 @@ class NonlinearProblem(Problem):
 
     Args:
         F: The residual, a list with one for each field, or one on a ``ufl.MixedFunctionSpace``.
-        u: The unknown Function, or a list of them. Their values are the initial guess.
+        u: The unknown Function, or a list of them. Their values are the initial guess. A complex
+            problem needs complex Functions.
         bcs: As for `LinearProblem`, and any `obstacle`. Their data must not change with u.
-        J: The Jacobian, or a nested list of its blocks with ``None`` for zero. Derived by default.
+        J: The Jacobian, or a nested list of its blocks with ``None`` for zero. Derived by default,
+            and while the problem is complex with conj, abs, real or imag of u in F.
         point_loads: Pairs of a point and a force on the first C¹ field, which may depend on u.
             They are subtracted from F.
         smooth: As for `LinearProblem`.
@@ -127,9 +130,8 @@ class NonlinearProblem(Problem):
             variational.geometry, fields, splines, bcs, self._family, nonlinear=True
         )
         points = point_blocks(point_loads, fields, splines)
-        springs = jacobian_blocks(
-            [block._replace(form=-block.form) for block in points], self._functions
-        )
+        forces = [block._replace(form=-block.form) for block in points]
+        springs = jacobian_blocks(forces, self._functions)
         discretisation = Discretisation(fields, conditions, self._family)
         if self._own_jacobian:
             variational = replace(
@@ -141,7 +143,8 @@ class NonlinearProblem(Problem):
         forms = [block.form for block in (*self._residuals, *points)]
         kinked = any(ufl.algorithms.extract_type(form, KINKS) for form in forms)
         discretisation.warn_of_locking()
-        return Residual(discrete, self._functions, kinked), feedback
+        jacobian = partial(jacobian_blocks, [*self._residuals, *forces], self._functions)
+        return Residual(discrete, self._functions, kinked, jacobian), feedback
 
     def solve(self) -> Any:
         """Solve from the current values of `u`, and return it.
@@ -198,14 +201,13 @@ class Parametrised:
 
     Attributes:
         tolerances: Newton's rtol, atol and stol.
-        solving: The context in which to work on them.
     """
 
     def __init__(self, problem: NonlinearProblem, parameter: fem.Constant, until: float) -> None:
         with problem._solving():
             problem._follow_lists()
         self._problem, self.parameter, self.residual = problem, parameter, problem._residual
-        self.tolerances, self.solving = problem.solver.getTolerances()[:3], problem._solving
+        self.tolerances = problem.solver.getTolerances()[:3]
         if self.residual.problem.discretisation.conditions.bounds:
             raise C1FreeError(
                 "continuation cannot follow contact with an obstacle. Call solve for each load, or "
@@ -218,6 +220,20 @@ class Parametrised:
                 "point_loads or in the supports' data, and write it there without float or .value."
             )
 
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """The context in which to work on the equations."""
+        with self._real(), self._problem._solving():
+            yield
+
+    @contextmanager
+    def _real(self) -> Iterator[None]:
+        self.residual.real_for = "continuation"
+        try:
+            yield
+        finally:
+            self.residual.real_for = None
+
     def _holds_parameter(self, until: float) -> bool:
         problem, discrete, parameter = self._problem, self.residual.problem, self.parameter
         fields, splines = discrete.discretisation.fields, [*discrete.discretisation.space.splines]
@@ -228,7 +244,7 @@ class Parametrised:
             if is_ufl and parameter in ufl.algorithms.extract_type(part, ufl.Constant):
                 return True
         # Each kind of support keeps its data in its own way, so their values must tell.
-        start, found = float(parameter.value), []
+        start, found = float(parameter.value.real), []
         try:
             for share in 0, (5**0.5 - 1) / 2:
                 parameter.value = start + share * ((until - start) or 1.0)
@@ -241,7 +257,8 @@ class Parametrised:
     def solve(self) -> np.ndarray:
         """Solve at the parameter's present value, and return the vector of `Residual`."""
         self.check_unchanged()
-        self._problem.solve()
+        with self._real():
+            self._problem.solve()
         solution = self._problem._solution
         assert solution is not None
         return np.concatenate([solution.state, solution.multiplier])
@@ -270,9 +287,9 @@ def unknown_spaces(F: Any, u: Any) -> list[Any]:
             f"There are {count} residuals for {len(functions)} fields. Give one for each."
         )
     for index, function in enumerate(functions):
-        if not isinstance(function, fem.Function) or function.x.array.dtype != np.float64:
+        if not isinstance(function, fem.Function) or function.x.array.dtype not in (float, complex):
             name = f"u[{index}]" if len(functions) > 1 else "u"
-            raise C1FreeError(f"{name} must be a dolfinx.fem.Function of dtype float64.")
+            raise C1FreeError(f"{name} must be a dolfinx.fem.Function of float64 or complex128.")
     return [function.function_space for function in functions]
 
 
@@ -285,13 +302,15 @@ def _check_dependence(residuals: Sequence[Block], functions: Sequence[fem.Functi
             )
 
 
-def jacobian_blocks(residuals: Sequence[Block], functions: Sequence[fem.Function]) -> list[Block]:
-    """The blocks of the Jacobian: each residual's derivative by each Function that it holds."""
+def jacobian_blocks(
+    residuals: Sequence[Block], functions: Sequence[fem.Function], direction: complex = 1
+) -> list[Block]:
+    """Each residual's derivative by each Function that it holds, along a real or imaginary step."""
     blocks = []
     for form, test, *_ in residuals:
         for index, u in enumerate(functions):
             if any(coefficient is u for coefficient in form.coefficients()):
                 part = None if form.arguments()[0].part() is None else index
                 trial = ufl.TrialFunction(u.function_space, part)
-                blocks.append(Block(ufl.derivative(form, u, trial), test, index))
+                blocks.append(Block(ufl.derivative(form, u, direction * trial), test, index))
     return blocks

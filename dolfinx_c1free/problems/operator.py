@@ -14,6 +14,7 @@ from dolfinx_c1free.errors import C1FreeError, raise_together
 from dolfinx_c1free.linalg.options import Options
 from dolfinx_c1free.linalg.orphans import called_by_petsc
 from dolfinx_c1free.linalg.runtime import one_thread
+from dolfinx_c1free.linalg.scalars import COMPLEX_BUILD
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, check_finite
 from dolfinx_c1free.problems.three_step.solver import ThreeStep
 
@@ -41,7 +42,7 @@ class SolutionOperator:
         solution.array_w[:] = self._solve(load.array_r[None], transpose=False)[0]
 
     def multTranspose(self, _: Any, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Solve the adjoint problem. Called by PETSc."""
+        """Solve the transposed problem. Called by PETSc."""
         solution.array_w[:] = self._solve(load.array_r[None], transpose=True)[0]
 
     def productSetFromOptions(self, _: Any, kind: str, A: Any, B: Any, C: Any) -> bool:
@@ -72,6 +73,12 @@ class SolutionOperator:
             if size != self.size
             else None,
         )
+        problem = self.problem.stokes if isinstance(self.problem, ThreeStep) else self.problem
+        if not COMPLEX_BUILD and any(i.holds_complex for i in problem.variational.matrix):
+            raise C1FreeError(
+                "operator and preconditioner act on PETSc's vectors, which are real in this build, "
+                "but the bilinear form is complex. Use the complex build of DOLFINx."
+            )
         return self.problem
 
     @called_by_petsc()
@@ -80,14 +87,18 @@ class SolutionOperator:
         problem = self.checked(loads.shape[1])
         with one_thread():
             check_finite(problem.discretisation.comm, loads)
-            cases = [self._by_field(load) for load in loads]
+            # PETSc's transpose does not conjugate, and ours does.
+            cases = [self._by_field(load.conj() if transpose else load) for load in loads]
             problem.invert(cases, transpose)
         owned = [[x[:n] for x, n in zip(case, self._sizes, strict=True)] for case in cases]
-        return np.array([np.concatenate(parts) for parts in owned])
+        solutions = np.array([np.concatenate(parts) for parts in owned])
+        return solutions.conj() if transpose else solutions
 
     @cached_property
     def _work(self) -> list[la.Vector]:
-        return [la.vector(d.index_map, d.index_map_bs) for d in self._dofmaps]
+        return [
+            la.vector(d.index_map, d.index_map_bs, dtype=PETSc.ScalarType) for d in self._dofmaps
+        ]
 
     def _by_field(self, owned: np.ndarray) -> list[np.ndarray]:
         """Each field's part of a vector, with its ghosts."""

@@ -84,8 +84,10 @@ def test_values_come_back_from_a_vector(dtype):
 
 
 def test_one_imaginary_part_keeps_all_ranks_complex():
-    values = np.ones(len(OWNED), complex)
-    assert scalars.narrowed(COMM, values).dtype == np.float64
-    values[OWNED == 0] = 1j
-    assert scalars.narrowed(COMM, values).dtype == np.complex128
-    assert scalars.common(COMM, complex if COMM.rank == 0 else float) == np.complex128
+    parts = scalars.RealParts(COMM, complex)
+    vector = PETSc.Vec().createMPI(parts.sizes(len(OWNED)), comm=COMM)
+    for values in np.ones(len(OWNED)), np.where(OWNED == 0, 1j, 1):
+        parts.write(vector, values)
+        found = parts.read(vector)
+        assert found.dtype == values.dtype and np.array_equal(found, values)
+    vector.destroy()

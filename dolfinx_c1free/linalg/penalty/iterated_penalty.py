@@ -10,13 +10,13 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_c1free.errors import C1FreeError, ConvergenceError
-from dolfinx_c1free.linalg import scalars
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.options import check_ksp_options
 from dolfinx_c1free.linalg.orphans import called_by_petsc
 from dolfinx_c1free.linalg.penalty.iteration import Cause, Control, Iteration, Unfinished
 from dolfinx_c1free.linalg.penalty.matrix_system import MatrixSystem
 from dolfinx_c1free.linalg.runtime import one_thread, python_errors
+from dolfinx_c1free.parallel.scalars import common
 
 _Reason = PETSc.KSP.ConvergedReason
 
@@ -106,8 +106,8 @@ class IteratedPenalty:
             self._system, self._state = MatrixSystem(A, self._C), state
         self._iteration.take(self._system, ksp.getOptionsPrefix() or "")
         g = None if self._g is None or control.transpose else self._g.array_r
-        g = None if g is None else scalars.narrowed(self._system.comm, g)
-        f = scalars.narrowed(self._system.comm, f)
+        g = None if g is None else common(self._system.comm, g)
+        f = common(self._system.comm, f)
         # PETSc's transposed solve does not conjugate, and ours does.
         flip = np.conj if control.transpose else np.asarray
         x, self.multiplier = map(flip, self._iteration.solve(flip(f), g, control))

@@ -12,6 +12,7 @@ from dolfinx_c1free.linalg import scalars
 from dolfinx_c1free.linalg.direct import DirectSolver
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.system import System
+from dolfinx_c1free.parallel.scalars import any_complex
 
 
 class MatrixSystem:
@@ -45,9 +46,7 @@ class MatrixSystem:
         skew.destroy()
 
     def _is_complex(self, matrix: PETSc.Mat) -> bool:
-        return scalars.COMPLEX_BUILD and np.iscomplexobj(
-            scalars.narrowed(self.comm, matrix.getValuesCSR()[2])
-        )
+        return scalars.COMPLEX_BUILD and any_complex(self.comm, matrix.getValuesCSR()[2])
 
     def free_part(self, x: Array) -> Array:
         """All of x, as nothing is fixed."""

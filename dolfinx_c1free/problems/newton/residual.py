@@ -13,12 +13,16 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_c1free.assembly.bilinear import BilinearForm
+from dolfinx_c1free.assembly.integrals import check_conjugates
 from dolfinx_c1free.assembly.regions import KnownJets
 from dolfinx_c1free.conditions.data.lift import Data
 from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.linalg.scalars import RealParts
+from dolfinx_c1free.parallel.scalars import common
 from dolfinx_c1free.problems.discrete.cancellation import Cancellation
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, Solution
+from dolfinx_c1free.problems.newton.conjugates import Jacobian, Wirtinger, is_holomorphic
 from dolfinx_c1free.problems.newton.contact import ContactSolver
 
 # The relative violation of C x = g that round-off leaves (measured).
@@ -39,15 +43,22 @@ class Residual:
         problem: That problem. Its matrix is the Jacobian.
         functions: The unknown Function of each block.
         kinked: Whether F has branches, such as max(w, 0).
+        jacobian: Derives F, if that turns out to be complex and not holomorphic.
 
     Attributes:
+        parts: How PETSc holds vectors.
+        real_for: The name of a method at work that needs real numbers, or None.
         size: That of a vector on this rank.
         field_of: For each owned unknown, the index of its field.
         lengths: For each, what its residual is divided by to be a force, as DOLFINx's is.
     """
 
     def __init__(
-        self, problem: DiscreteProblem, functions: Sequence[fem.Function], kinked: bool
+        self,
+        problem: DiscreteProblem,
+        functions: Sequence[fem.Function],
+        kinked: bool,
+        jacobian: Jacobian,
     ) -> None:
         self.problem, self._functions, self._kinked = problem, functions, kinked
         space, fields = problem.discretisation.space, problem.discretisation.fields
@@ -62,6 +73,37 @@ class Residual:
         self._data: Data | None = None
         self._last_root: tuple[float, Array | float] = 0.0, 0.0
         self._written: tuple[Array, list[Array]] | None = None
+        self.parts = RealParts(self.comm, np.result_type(*(u.x.array for u in functions)))
+        self.real_for = "Contact with an obstacle" if self._contact else None
+        self._jacobian, self._is_complex = jacobian, False
+        # The derivatives at the last `linearise`, if the problem's own matrix did not serve.
+        self._pair: Wirtinger | None = None
+
+    def admitted(self, values: Array) -> Array:
+        """Values whose type all ranks agree on, unless they are complex and must not be."""
+        if np.iscomplexobj(values) and np.iscomplexobj(values := common(self.comm, values)):
+            if self.real_for:
+                raise C1FreeError(
+                    f"{self.real_for} needs real numbers, but u, F or the supports' data are "
+                    "complex. Solve for the real and imaginary parts as two components."
+                )
+            if not all(np.iscomplexobj(u.x.array) for u in self._functions):
+                raise C1FreeError(
+                    "The problem is complex, but u is real. Make it, and any of its rates, with "
+                    "fem.Function(V, dtype=np.complex128)."
+                )
+            check_conjugates(self.problem.variational.load, linear=False)
+            self._is_complex = True
+        return values
+
+    @cached_property
+    def _wirtinger(self) -> Wirtinger | None:
+        holomorphic = is_holomorphic(self.problem.variational.load, self._unknowns())
+        return None if holomorphic else Wirtinger(self.problem, self._jacobian)
+
+    def _unknowns(self) -> Sequence[fem.Function]:
+        """All Functions that `assign` sets."""
+        return self._functions
 
     def split(self, vector: Array) -> list[Array]:
         """Views of x, r and z."""
@@ -71,13 +113,15 @@ class Residual:
     def __call__(self, vector: Array) -> Array:
         """F(x) + Cᵀ r − Gᵀ z on the free unknowns. The Functions are set to x."""
         x, r, z = self.split(vector)
-        return self.problem.residual(x, self.assign(x)) + self._reactions(r, z)
+        return self.admitted(self.problem.residual(x, self.assign(x))) + self._reactions(r, z)
 
     def product(self, vector: Array) -> Array:
         """A x + Cᵀ r − Gᵀ z, where A is the Jacobian of F from the last `linearise`."""
         x, r, z = self.split(vector)
-        terms = [*self.problem.matrix.terms, *self.problem.springs(), *self.problem.fold_terms]
-        return self.problem.apply(terms, x) + self._reactions(r, z)
+        problem, pair = self.problem, self._pair
+        terms = [*(pair.P if pair else problem.matrix).terms, *problem.springs()]
+        forces = problem.apply([*terms, *problem.fold_terms], x) + self._reactions(r, z)
+        return self.admitted(forces + pair.conjugate_part(x) if pair else forces)
 
     def _reactions(self, r: Array, z: Array) -> Array:
         """Cᵀ r − Gᵀ z."""
@@ -88,13 +132,18 @@ class Residual:
         """What Newton's method subtracts from a vector that has this residual."""
         if self._contact is None:
             system = self.problem.system
-            return np.concatenate([system.solve(residual, similar=True), system.multiplier])
+            step = system.solve(
+                self._pair.load_on_p(residual) if self._pair else residual, similar=True
+            )
+            return self.admitted(np.concatenate([step, system.multiplier]))
         x, _, z = self.split(vector)
         return -np.concatenate(self._contact.step(x, z, -residual))
 
     def norms(self, x: Array) -> Array:
         """Of each field."""
-        squares = np.bincount(self.field_of, x * x, len(self.problem.discretisation.fields))
+        squares = np.bincount(
+            self.field_of, np.abs(x) ** 2, len(self.problem.discretisation.fields)
+        )
         return np.sqrt(self.comm.allreduce(squares))
 
     def excursions(self) -> Array | float:
@@ -128,7 +177,10 @@ class Residual:
         """Evaluate the Jacobian at a state."""
         if self._kinked and not self.comm.allreduce(bool(x.any()), op=MPI.LOR):
             x = self._stiffer_side()
-        self.problem.update(self.assign(x))
+        self._pair = self._wirtinger if self._is_complex else None
+        (self._pair or self.problem).update(self.assign(x))
+        if self.problem.matrix.is_complex:
+            self.admitted(np.array([1j]))
 
     def _stiffer_side(self) -> Array:
         """The tiny constant state, above or below zero, at which the Jacobian is the stiffer.
@@ -167,12 +219,13 @@ class Residual:
 
     def initial_guess(self, rtol: float) -> Array:
         """A vector near the Functions' values that is C¹, and obeys the supports and obstacles."""
-        problem, vector = self.problem, np.zeros(self.size)
-        guess, data, (x, r, _) = self._read(), self.read_data(), self.split(vector)
+        problem, self._is_complex = self.problem, False
+        guess, data = self._read(), self.read_data()
         lift = np.zeros_like(guess) if data is None else data.state
-        if not np.isfinite(self.comm.allreduce(guess @ guess + lift @ lift)):
+        if not np.isfinite(self.comm.allreduce(np.vdot(guess, guess) + np.vdot(lift, lift))):
             raise C1FreeError("The initial guess or the boundary data hold NaN or infinity.")
-        x[:] = np.where(self._space.unknowns.fixed[: len(lift)], lift, guess)
+        guess = self.admitted(guess)
+        x = np.where(self._space.unknowns.fixed[: len(lift)], lift, guess)
         # The same violation shows that the last solution and its data are unchanged.
         violation, (last_violation, last_multiplier) = self._violation(x), self._last_root
         unchanged, tolerated = violation == last_violation, problem.system.tolerated_violation
@@ -181,8 +234,10 @@ class Residual:
             if self._contact:
                 self._contact.hold_loosely()
             self.linearise(guess)
-            x[:] = problem.solve_for(problem.system.product.apply(guess, None), data)
+            x = self.admitted(problem.solve_for(problem.system.product.apply(guess, None), data))
+        vector = np.pad(x, (0, self.size - len(x)))
         if self._contact:
+            x, r, _ = self.split(vector)
             # A load that is nearly all Cᵀ r would cost a loosely held body its digits.
             r[:] = last_multiplier * unchanged
             # The residual does not show a penetration, so no line search could judge this step.
@@ -211,6 +266,8 @@ class Residual:
     def read_data(self) -> Data | None:
         """The supports' current data, which states are then judged by."""
         self._data = self.problem.lift()
+        for part in self._data or ():
+            self.admitted(part)
         return self._data
 
     def is_conforming(self, x: Array, size: float) -> bool:
@@ -222,7 +279,7 @@ class Residual:
     def _violation(self, x: Array, least_size: float = 0.0) -> float:
         """‖C x − g‖ / (p² ‖x‖), at most 1. The entries of C are about p²."""
         rows = self.problem.violation(x, self._data)
-        violation = float(np.sqrt(self.comm.allreduce(rows @ rows)))
+        violation = float(np.sqrt(self.comm.allreduce(np.vdot(rows, rows).real)))
         degree = max((spline.degree for spline in self._space.splines.values()), default=1)
         size = max(self.spline_norm(x), least_size)
         return violation and violation / max(size * degree**2, violation)

@@ -111,7 +111,7 @@ class _Callbacks:
         self._forced, self._growth = snes.forced, snes.growth
         self._iterate, self._first_norm = guess, 0.0
         self.test = StoppingTest(residual, snes.getTolerances()[:3], residual.split(guess)[0])
-        self.weights = 1 / residual.lengths
+        self.weights, self._parts = 1 / residual.lengths, residual.parts
 
     def _guarded(self, work: Callable[[], Any]) -> Any:
         """The result of some work, or None once a callback has raised on any rank."""
@@ -122,31 +122,31 @@ class _Callbacks:
 
     def _put(self, result: PETSc.Vec, forces: Array | None) -> None:
         """Write a weighted residual, or NaN. Its rows for r and z are zero: steps meet those."""
-        result.set(0.0)
-        result.array_w[: len(self.weights)] = np.nan if forces is None else self.weights * forces
+        weighted = self.weights * (np.nan if forces is None else forces)
+        self._parts.write(result, np.pad(weighted, (0, self._residual.size - len(weighted))))
 
     def _forces(self, vector: PETSc.Vec) -> Array:
         """The inverse of `_put`."""
-        return vector.array_r[: len(self.weights)] / self.weights
+        return self._parts.read(vector)[: len(self.weights)] / self.weights
 
     @called_by_petsc()
     def function(self, _: Any, vector: PETSc.Vec, result: PETSc.Vec) -> None:
-        self._iterate = np.array(vector.array_r)
+        self._iterate = self._parts.read(vector)
         self._put(result, self._guarded(partial(self._residual, self._iterate)))
 
     @called_by_petsc()
     def jacobian(self, _: Any, vector: PETSc.Vec, *__: Any) -> None:
-        state = self._residual.split(np.array(vector.array_r))[0]
+        state = self._residual.split(self._parts.read(vector))[0]
         self._guarded(partial(self._residual.linearise, state))
 
     @called_by_petsc()
     def mult(self, _: Any, vector: PETSc.Vec, result: PETSc.Vec) -> None:
-        self._put(result, self._guarded(partial(self._residual.product, np.array(vector.array_r))))
+        self._put(result, self._guarded(partial(self._residual.product, self._parts.read(vector))))
 
     @called_by_petsc()
     def apply(self, _: Any, vector: PETSc.Vec, result: PETSc.Vec) -> None:
         step = self._guarded(partial(self._residual.step, self._iterate, self._forces(vector)))
-        result.array_w[:] = np.nan if step is None else step
+        self._parts.write(result, np.full(self._residual.size, np.nan) if step is None else step)
         if step is not None:
             self.test.steps = self._residual.norms(self._residual.split(step)[0])
 
@@ -169,7 +169,7 @@ class _Callbacks:
 
     def test_reason(self, snes: PETSc.SNES) -> int:
         """That of the stopping test alone."""
-        state = self._residual.split(np.array(snes.getSolution().array_r))[0]
+        state = self._residual.split(self._parts.read(snes.getSolution()))[0]
         forces = self._forces(snes.getFunction()[0]) / self._residual.lengths
         return self.test.reason(state, forces)
 
@@ -206,11 +206,11 @@ class Newton:
         """Give the SNES new vectors and a new PC. An exception may have left the old locked."""
         snes, callbacks = self.snes, _Callbacks(residual, self.snes, guess)
         snes.reset()
-        sizes = (len(guess), PETSc.DETERMINE)
+        sizes = residual.parts.sizes(len(guess))
         matrix = PETSc.Mat().createPython((sizes, sizes), callbacks, residual.comm)
         matrix.setUp()
         solution, forces = matrix.createVecs()
-        solution.array_w[:] = guess
+        residual.parts.write(solution, guess)
         snes.setSolution(solution)
         pc = PETSc.PC().createPython(callbacks, residual.comm)
         snes.getKSP().setPC(pc)
@@ -229,7 +229,7 @@ class Newton:
         # Once more from the solution, if the first run went far beyond it.
         for _ in range(2):
             test = self._iterate(residual, residual.initial_guess(self.snes.getTolerances()[0]))
-            root = np.array(self.snes.getSolution().array_r)
+            root = residual.parts.read(self.snes.getSolution())
             state = residual.split(root)[0]
             if test.largest_spline <= _OVERSHOOT * residual.spline_norm(state):
                 break

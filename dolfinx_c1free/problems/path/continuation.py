@@ -80,17 +80,24 @@ def continuation(
         )
     comm = problem.solver.comm.tompi4py()
     raise_together(comm, _fault(parameter, until, max_step, max_steps))
-    if not agree(comm, [float(parameter.value), float(until), bool(switch), max_step, max_steps]):
+    if not agree(
+        comm, [float(parameter.value.real), float(until), bool(switch), max_step, max_steps]
+    ):
         raise C1FreeError("The ranks differ in the parameter or the options. Pass the same on all.")
     equations = Parametrised(problem, parameter, float(until))
-    longest = max_step or abs(until - float(parameter.value)) / 10
+    longest = max_step or abs(until - float(parameter.value.real)) / 10
     return _follow(equations, float(until), switch, longest, max_steps)
 
 
 def _fault(parameter: Any, until: Any, max_step: Any, max_steps: Any) -> str | None:
-    if not isinstance(parameter, fem.Constant) or parameter.ufl_shape or parameter.dtype != float:
+    if (
+        not isinstance(parameter, fem.Constant)
+        or parameter.ufl_shape
+        or parameter.dtype not in (float, complex)
+        or parameter.value.imag
+    ):
         return "The parameter must be a real scalar Constant, such as fem.Constant(mesh, 0.0)."
-    if not isinstance(until, Real) or not np.isfinite(float(until) - parameter.value):
+    if not isinstance(until, Real) or not np.isfinite(float(until) - parameter.value.real):
         return f"The path from {parameter.value} until {until!r} needs a finite number at each end."
     if max_step is not None and not (isinstance(max_step, Real) and float(max_step) > 0):
         return f"max_step is {max_step!r}. Pass a positive number."
@@ -102,7 +109,7 @@ def _fault(parameter: Any, until: Any, max_step: Any, max_steps: Any) -> str | N
 def _follow(
     equations: Parametrised, until: float, switch: bool, longest: float, max_steps: int
 ) -> Iterator[PathPoint]:
-    vector, start = equations.solve(), float(equations.parameter.value)
+    vector, start = equations.solve(), float(equations.parameter.value.real)
     with _working(equations, vector, start):
         curve = Curve(equations.residual, equations.parameter, equations.tolerances, vector, until)
     stepper, size = _Stepper(curve, until, switch, longest), len(vector)

@@ -61,7 +61,7 @@ class Curve:
     ) -> None:
         self.residual, self.comm, self._parameter = residual, residual.comm, parameter
         self._tolerances, self.system = tolerances, residual.problem.system
-        self._owned, value = len(residual.lengths), float(parameter.value)
+        self._owned, value = len(residual.lengths), float(parameter.value.real)
         self._middle, span = (value + until) / 2, abs(until - value)
         data, rows = residual.problem.lift(), self.system.product.row_count
         point = np.concatenate([vector, np.zeros(rows) if data is None else data.targets, [value]])

@@ -21,6 +21,7 @@ from dolfinx_c1free.linalg.cell_system import CellSystem
 from dolfinx_c1free.linalg.options import SolverOptions
 from dolfinx_c1free.linalg.penalty.low_rank import LowRankSystem
 from dolfinx_c1free.parallel.collective import greatest, least
+from dolfinx_c1free.parallel.scalars import by_parts, common
 from dolfinx_c1free.parallel.sharing import connected_labels
 from dolfinx_c1free.problems.discrete.discretisation import Discretisation
 from dolfinx_c1free.problems.discrete.problem import (
@@ -36,6 +37,7 @@ from dolfinx_c1free.problems.three_step.algorithm import Poisson, algorithm_1
 from dolfinx_c1free.spaces.nodes import nodes_of
 
 _DATA = "a support prescribes a value or a slope"
+_COMPLEX = "the problem is complex"
 
 
 class ThreeStep:
@@ -95,6 +97,7 @@ class ThreeStep:
     def _update(self) -> None:
         """Take the current coefficients, and scale the circulation rows to them."""
         self.stokes.update()
+        _refuse(_COMPLEX if self.stokes.matrix.is_complex else None)
         if self._circulations:
             comm, rot = self.discretisation.comm, self.discretisation.constraints[0]
             sizes = rot.weight(self.stokes.matrix.magnitudes[0, 0])
@@ -113,6 +116,7 @@ class ThreeStep:
         self._forget_coupled()
         self._update()
         check_finite(self.discretisation.comm, load := self._load.assemble())
+        _refuse(_COMPLEX if np.iscomplexobj(load) else None)
         system = self.stokes.system
         self._steps = algorithm_1(load, self._poisson, system)
         self._multiplier, terms = system.multiplier, system.product.terms
@@ -151,9 +155,12 @@ class ThreeStep:
         """Overwrite loads on the entries of a Function with their solutions."""
         self._update()
         layout, stokes = self._poisson.space.layout, self.stokes.system
+
+        def solve(load: Array) -> Array:
+            return layout.with_ghosts(algorithm_1(load, self._poisson, stokes, transpose).w)
+
         for (array,) in loads:
-            steps = algorithm_1(array[: layout.owned], self._poisson, stokes, transpose)
-            array[:] = layout.with_ghosts(steps.w)
+            array[:] = by_parts(solve, common(layout.comm, array[: layout.owned]))
 
     def z(self) -> fem.Function:
         """The paper's z̃."""

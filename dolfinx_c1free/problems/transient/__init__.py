@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from dolfinx_c1free.assembly.bilinear import BilinearForm
 from dolfinx_c1free.assembly.integrals import Block
 from dolfinx_c1free.conditions.kinds import Obstacle
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.expressions.graph import TEST
 from dolfinx_c1free.linalg import orphans
 from dolfinx_c1free.linalg.options import EIGEN_OPTIONS, Options, SolverOptions
 from dolfinx_c1free.linalg.runtime import one_thread, python_errors
@@ -30,6 +32,7 @@ from dolfinx_c1free.problems.discrete.variational import (
     load_blocks,
     point_blocks,
 )
+from dolfinx_c1free.problems.newton.conjugates import is_holomorphic
 from dolfinx_c1free.problems.newton.feedback import Feedback
 from dolfinx_c1free.problems.newton.snes import Newton
 from dolfinx_c1free.problems.nonlinear import KINKS, jacobian_blocks, unknown_spaces
@@ -106,8 +109,8 @@ class TimeProblem(Problem):
         super().__init__(bcs, point_loads)
         spaces = unknown_spaces(F, u)
         self._functions, mesh = functions_on(spaces, u), spaces[0].mesh
-        self._levels = [self._functions, _rates(u_t, spaces, "u_t")]
-        self._levels += [] if u_tt is None else [_rates(u_tt, spaces, "u_tt")]
+        self._levels = [self._functions, _rates(u_t, self._functions, "u_t")]
+        self._levels += [] if u_tt is None else [_rates(u_tt, self._functions, "u_tt")]
         self._all = [function for level in self._levels for function in level]
         if len({id(function) for function in self._all}) < len(self._all):
             raise C1FreeError("u, u_t and u_tt share a Function. Give each one of its own.")
@@ -116,8 +119,8 @@ class TimeProblem(Problem):
             if not agree(mesh.comm, value if valid else "") or not valid:
                 raise C1FreeError(f"{name} must be one number on all ranks, between 0 and {limit}.")
         self._t = fem.Constant(mesh, 0.0) if t is None else t
-        if not isinstance(self._t, fem.Constant) or self._t.ufl_shape:
-            raise C1FreeError("t must be a scalar Constant, as from fem.Constant(mesh, 0.0).")
+        if not isinstance(self._t, fem.Constant) or self._t.ufl_shape or self._t.value.imag:
+            raise C1FreeError("t must be a real scalar Constant, as from fem.Constant(mesh, 0.0).")
         self._residuals = load_blocks(F, spaces, "F", "u")
         self._shifts = [fem.Constant(mesh, 0.0) for _ in self._levels[1:]]
         self._newton: Newton | None = None
@@ -132,12 +135,8 @@ class TimeProblem(Problem):
 
     def _equations(self, residuals: Sequence[Block]) -> list[Block]:
         """The load −F and the Jacobian of a stage."""
-        blocks = [block._replace(sign=-1.0) for block in residuals]
-        for shift, level in zip([1, *self._shifts], self._levels, strict=True):
-            blocks += [
-                b._replace(form=shift * b.form, sign=0.0) for b in jacobian_blocks(residuals, level)
-            ]
-        return blocks
+        load = [block._replace(sign=-1.0) for block in residuals]
+        return load + _stage_jacobian(residuals, self._levels, self._shifts)
 
     def _build(self, bcs: tuple[Any, ...], point_loads: Any) -> None:
         """Make the discrete equations with these supports and point loads."""
@@ -158,7 +157,11 @@ class TimeProblem(Problem):
         tests = [test for block in residuals for test in found(block.form, ufl.classes.Condition)]
         inner = {f for test in tests for f in ufl.algorithms.extract_coefficients(test)}
         inner |= {f for integral in variational.matrix for f in integral.values.functions}
-        linear = inner.isdisjoint(self._all)
+        # Nor has conj(u) a matrix. But a form with a plain test function can only ever be real.
+        real = any(integral.arguments & TEST for integral in variational.load)
+        linear = inner.isdisjoint(self._all) and (
+            real or is_holomorphic(variational.load, self._all)
+        )
         # ∂F/∂u, ∂F/∂u_t and ∂F/∂u_tt. They show each component's highest time derivative.
         parts = [
             variational.read(jacobian_blocks(residuals, level))[0] if linear or order else []
@@ -181,7 +184,8 @@ class TimeProblem(Problem):
         with quietly():
             space, joined = discretisation.space, discretisation.joined
             matrices = [BilinearForm(space, joined(part)) for part in parts if linear]
-        stage = Stage(discrete, self._levels, self._t, self._shifts, kinked, matrices)
+        jacobian = partial(_stage_jacobian, residuals, self._levels, self._shifts)
+        stage = Stage(discrete, self._levels, self._t, self._shifts, kinked, jacobian, matrices)
         if self._discrete is not None:
             self._discrete.destroy()
         self._stage, self._discrete, self._bcs, self._point_loads = (
@@ -221,7 +225,7 @@ class TimeProblem(Problem):
         The Functions and `t` hold the state at that time. Between steps you may change any
         coefficient. If you change the state or the supports, the scheme starts anew from there.
         """
-        comm, first = self._alive().comm, float(self._t.value)
+        comm, first = self._alive().comm, self._time
         valid = isinstance(until, Real) and bool(np.isfinite(until - first))
         if not agree(comm, (float(until), first) if valid else None) or not valid:
             raise C1FreeError("until and t must each be a finite number, the same on all ranks.")
@@ -232,7 +236,7 @@ class TimeProblem(Problem):
     def _steps(self, first: float, until: float) -> Iterator[float]:
         ts = self.solver
         with Progress(self._alive().comm, "time steps") as bar:
-            while until - float(self._t.value) > _rounding(until):
+            while until - self._time > _rounding(until):
                 self._step(until)
                 time = ts.getTime()
                 bar.update((time - first) / (until - first), f"t = {time:.4g}")
@@ -263,12 +267,16 @@ class TimeProblem(Problem):
             ts.setTimeStep(wanted)
             if isinstance(error, C1FreeError):
                 raise type(error)(
-                    f"The time stepping stopped at t = {float(self._t.value):.8g}, short of "
+                    f"The time stepping stopped at t = {self._time:.8g}, short of "
                     f"{until:.8g}, after {ts.getStepNumber()} steps. u and t hold that state. "
                     f"{error}"
                 ) from None
             raise
         self._left = [array.copy() for array in arrays]
+
+    @property
+    def _time(self) -> float:
+        return float(self._t.value.real)
 
     def _monitor(self) -> None:
         with python_errors():
@@ -296,18 +304,31 @@ class TimeProblem(Problem):
         del self._stepper, self._stage, self._newton
 
 
-def _rates(given: Any, spaces: Sequence[Any], name: str) -> list[fem.Function]:
+def _stage_jacobian(
+    residuals: Sequence[Block], levels: Sequence[Any], shifts: Sequence[Any], direction: complex = 1
+) -> list[Block]:
+    """∂F/∂u + σ₁ ∂F/∂u_t + σ₂ ∂F/∂u_tt, as `jacobian_blocks` gives each."""
+    return [
+        block._replace(form=shift * block.form, sign=0.0)
+        for shift, level in zip([1, *shifts], levels, strict=True)
+        for block in jacobian_blocks(residuals, level, direction)
+    ]
+
+
+def _rates(given: Any, functions: Sequence[fem.Function], name: str) -> list[fem.Function]:
     """The Function for each field's time derivative. Where the user has none, one of our own."""
     listed = list(given) if is_list(given) else [given]
-    if len(listed) == len(spaces):
-        pairs = [
-            (fem.Function(V) if f is None else f, V) for f, V in zip(listed, spaces, strict=True)
+    kinds = [(u.function_space, u.dtype) for u in functions]
+    if len(listed) == len(kinds):
+        rates = [
+            fem.Function(V, dtype=dtype) if f is None else f
+            for f, (V, dtype) in zip(listed, kinds, strict=True)
         ]
-        if all(isinstance(f, fem.Function) and f.function_space == V for f, V in pairs):
-            return functions_on(spaces, [f for f, _ in pairs])
+        if [isinstance(f, fem.Function) and (f.function_space, f.dtype) for f in rates] == kinds:
+            return functions_on([V for V, _ in kinds], rates)
     raise C1FreeError(
-        f"{name} must be a Function in the space of u. For a list of fields, give a list with a "
-        "Function or None for each."
+        f"{name} must be a Function in the space of u, with its dtype. For a list of fields, give "
+        "a list with a Function or None for each."
     )
 
 

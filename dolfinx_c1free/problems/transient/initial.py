@@ -23,7 +23,7 @@ def initial_states(stage: Stage, time: float, step: float) -> list[Array]:
     states = [_nearest(stage, stage.levels[0], stage.data_at(time), "u")]
     if len(stage.levels) > 2:
         states.append(_nearest(stage, stage.levels[1], _rate_of_data(stage, time, step), "u_t"))
-    return states
+    return list(map(stage.admitted, states))
 
 
 def _rate_of_data(stage: Stage, time: float, step: float) -> Data:
@@ -46,7 +46,7 @@ def _nearest(stage: Stage, functions: Sequence[fem.Function], data: Data, name: 
     sizes = largest(stage.comm, *given)
     if not np.isfinite([*sizes, *largest(stage.comm, *data)]).all():
         raise C1FreeError(f"{name} or the supports' data hold NaN or infinity at the start.")
-    x, written = transfer.read(given), [array.copy() for array in given]
+    x, written = stage.admitted(transfer.read(given)), [array.copy() for array in given]
     x = np.where(problem.discretisation.space.unknowns.fixed[: len(x)], data.state, x)
     transfer.write(x, written)
     changes = largest(stage.comm, *map(np.subtract, written, given))

@@ -14,6 +14,7 @@ from dolfinx_c1free.expressions.graph import Scalar, ordered, rebuild
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, Solution, check_finite
+from dolfinx_c1free.problems.newton.conjugates import Jacobian
 from dolfinx_c1free.problems.newton.residual import Residual
 from dolfinx_c1free.problems.newton.snes import Newton
 
@@ -30,6 +31,7 @@ class Stage(Residual):
         t: The time in F and in the supports' data.
         shifts: The σ in the Jacobian.
         kinked: As for `Residual`.
+        jacobian: Likewise.
         matrices: If F is linear, K, C and any M of K x + C v + M a − f. The load is then f alone.
     """
 
@@ -40,17 +42,21 @@ class Stage(Residual):
         t: fem.Constant,
         shifts: Sequence[fem.Constant],
         kinked: bool,
+        jacobian: Jacobian,
         matrices: Sequence[BilinearForm],
     ) -> None:
-        super().__init__(problem, levels[0], kinked)
+        super().__init__(problem, levels[0], kinked, jacobian)
         self.levels, self.t, self._shifts, self._matrices = levels, t, shifts, matrices
         self._fixed = self._space.unknowns.fixed[: self._space.layout.owned]
+
+    def _unknowns(self) -> Sequence[fem.Function]:
+        return [function for level in self.levels for function in level]
 
     def data_at(self, time: float) -> Data:
         """The supports' data at a time."""
         self.t.value = time
         rows = self.problem.system.product.row_count
-        return self.problem.lift() or Data(np.zeros(len(self._fixed)), np.zeros(rows))
+        return self.read_data() or Data(np.zeros(len(self._fixed)), np.zeros(rows))
 
     def pose(
         self,
@@ -84,7 +90,7 @@ class Stage(Residual):
         springs = problem.springs()
         for matrix, state in zip(self._matrices, self._start, strict=True):
             matrix.update()
-            load -= problem.apply([*matrix.terms, *springs], state)
+            load = load - problem.apply([*matrix.terms, *springs], state)
             springs = []
         return self._change(x, load)
 
@@ -94,7 +100,9 @@ class Stage(Residual):
         system, move = self.problem.system, self._data.state - self._fixed * x
         if self.comm.allreduce(np.count_nonzero(move)):
             x, load = x + move, load - system.product.apply(move, None)
-        return move + system.solve(load, -self.problem.violation(x, self._data), lift=x)
+        return self.admitted(
+            move + system.solve(load, -self.problem.violation(x, self._data), lift=x)
+        )
 
     def write(self, states: Sequence[Array]) -> None:
         """Set the Functions to a state, and to as many of its rates as are given."""
@@ -114,13 +122,12 @@ class Stage(Residual):
     def initial_guess(self, rtol: float) -> Array:
         """The last x, moved onto the supports' data in the energy of the Jacobian."""
         assert self._data is not None
-        x, vector = self._last, np.zeros(self.size)
+        x = self._last
         moves = self.comm.allreduce(np.count_nonzero(self._data.state - self._fixed * x))
         if moves or self._violation(x) > self.problem.system.tolerated_violation / 1e3:
             self.linearise(x)
             x = x + self._change(x, np.zeros_like(x))
-        vector[: len(x)] = x
-        return vector
+        return np.pad(x, (0, self.size - len(x)))
 
     def solution(self, vector: Array) -> Solution:
         """A root. Nothing reads its load."""
@@ -142,4 +149,11 @@ def loads_at_zero(
         pairs = zip(integral.sided[0], integral.coefficients, strict=True)
         terms: Any = {(slot, None): left.get(c, c) for slot, c in pairs if left.get(c, c) != 0}
         if terms:
-            yield Integral(integral.measure, terms, integral.rule, integral.entities, geometry)
+            yield Integral(
+                integral.measure,
+                terms,
+                integral.rule,
+                integral.entities,
+                geometry,
+                integral.arguments,
+            )

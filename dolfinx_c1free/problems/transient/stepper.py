@@ -74,7 +74,7 @@ class _StageSolver:
 
     @called_by_petsc()
     def function(self, _: PETSc.TS, time: float, *vectors: PETSc.Vec) -> None:
-        self.last = time, [np.array(vector.array_r) for vector in vectors[:-1]]
+        self.last = time, list(map(self._stage.parts.read, vectors[:-1]))
 
     @called_by_petsc()
     def jacobian(self, _: PETSc.TS, time: float, *arguments: Any) -> None:
@@ -102,7 +102,8 @@ class _StageSolver:
         share = min((time - ts.getTime()) / step, 1.0) if kind != "bdf" else 1.0
         self._stage.pose(time, states, self._shifts, time + (1 - share) * step, share)
         change = self._stage.solve(self._newton)
-        unknown.array[:] += change / share if "alpha" in kind else change
+        parts = self._stage.parts
+        parts.write(unknown, parts.read(unknown) + (change / share if "alpha" in kind else change))
         snes.setIterationNumber(self._newton.snes.getIterationNumber() if self._newton else 1)
         # The TS takes its rates from the last call.
         snes.computeFunction(unknown, snes.getFunction()[0])
@@ -127,7 +128,11 @@ class _StageSolver:
         units = stage.problem.system.units
         noise = _NOISE * units * stage.comm.allreduce(np.max(sizes / units, initial=0), op=MPI.MAX)
         # PETSc leaves out the entries whose tolerance is negative.
-        atol.array_w[:] = np.where(self._measured, np.maximum(rtol * sizes, noise), -np.inf)
+        allowed = np.full((len(sizes), stage.parts.width), -np.inf)
+        # Imaginary parts that are all zero would halve the mean square of the error.
+        used = 1 + any(map(np.iscomplexobj, self.last[1]))
+        allowed[self._measured, :used] = np.maximum(rtol * sizes, noise)[self._measured, None]
+        atol.array_w[:] = allowed.ravel()
 
 
 class Stepper:
@@ -197,7 +202,7 @@ class Stepper:
 
         `orders` has, for each owned unknown, that of its highest time derivative in F.
         """
-        ts, time, second = self.ts, float(stage.t.value), len(stage.levels) > 2
+        ts, time, second = self.ts, float(stage.t.value.real), len(stage.levels) > 2
         states = initial_states(stage, time, ts.getTimeStep() or until - time)
         stage.write(states)
         measured = orders == 1 + second if self.adaptive else None
@@ -206,11 +211,11 @@ class Stepper:
         self._before: tuple[float, list[Array]] | None = None
         ts.reset()
         ts.getSNES().setPythonContext(self._solver)
-        sizes = (len(orders), PETSc.DETERMINE)
+        sizes = stage.parts.sizes(len(orders))
         matrix = PETSc.Mat().createPython((sizes, sizes), None, stage.comm)
         forces, atol, *vectors = (PETSc.Vec().createMPI(sizes, comm=stage.comm) for _ in range(4))
         for vector, state in zip(vectors, states, strict=False):
-            vector.array_w[:] = state
+            stage.parts.write(vector, state)
         if second:
             PETSc.TS.setI2Function(ts, self._solver.function, forces)
             PETSc.TS.setI2Jacobian(ts, self._solver.jacobian, matrix)
@@ -300,6 +305,7 @@ class Stepper:
             ]
         self._before, states = self._solver.last, list(states)
         for level, vector in enumerate(self._vectors()):
-            states[level] = np.where(self._orders > level, vector.array_r, states[level])
+            integrated = self._stage.parts.read(vector)
+            states[level] = np.where(self._orders > level, integrated, states[level])
         self._stage.write(states)
         self._stage.t.value = ts.getTime()
