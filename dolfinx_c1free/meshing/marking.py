@@ -18,7 +18,7 @@ from dolfinx_c1free import compat
 from dolfinx_c1free.geometry.location import float_spacing, least_heights
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.meshing.grading import RESOLUTION
-from dolfinx_c1free.meshing.refinement import refine_cells
+from dolfinx_c1free.meshing.refinement import Lineage, refine_with_lineage
 from dolfinx_c1free.parallel.sharing import summed
 from dolfinx_c1free.topology.domain import Domain
 from dolfinx_c1free.topology.entities import vertices_of
@@ -69,30 +69,32 @@ class Refiner:
 
     def refine(
         self, domain: Domain, errors: Array, reduction: float, shifts: Sequence[Array] = ()
-    ) -> Domain | None:
-        """The next mesh, or None if it would have too many cells.
+    ) -> tuple[Domain, Lineage] | None:
+        """The next mesh with its lineage, or None if it would have too many cells.
 
         Args:
             domain: The present mesh.
             errors: Zero in the cells that must not be divided.
             reduction: The factor by which the sum of the errors has yet to fall.
-            shifts: As for `refine_cells`.
+            shifts: As for `refine_with_lineage`.
         """
         self._peaks = {
             point: _Peak(error, self._levels(point, error, reduction))
             for point, error in _peaks(domain.mesh, errors).items()
         }
         deepest = max((peak.levels for peak in self._peaks.values()), default=1)
-        marked, result = bulk(domain.mesh.comm, errors, _BULK), None
-        dim = domain.mesh.topology.dim
+        comm, dim = domain.mesh.comm, domain.mesh.topology.dim
+        marked = bulk(comm, errors, _BULK)
+        result: tuple[Domain, Lineage] | None = None
         for level in range(deepest):
             points = [point for point, peak in self._peaks.items() if peak.levels > level]
             touching = _touching(domain.mesh, points) & self.divisible(domain.mesh)
             cells = np.flatnonzero(touching if level else touching | marked)
-            domain = refine_cells(domain, cells, rebalance=level == deepest - 1, shifts=shifts)
+            last = level == deepest - 1
+            domain, lineage = refine_with_lineage(domain, cells, rebalance=last, shifts=shifts)
             if domain.mesh.topology.index_map(dim).size_global > self._max_cells:
                 break
-            result = domain
+            result = domain, lineage.after(result[1], comm) if result else lineage
         return result
 
     def _levels(self, point: Point, error: float, reduction: float) -> int:

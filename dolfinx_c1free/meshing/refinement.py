@@ -1,6 +1,7 @@
 """Local refinement that keeps tags, ghosting and curved cells."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -15,7 +16,7 @@ from dolfinx_c1free.geometry.boundary import by_position
 from dolfinx_c1free.geometry.location import pull_back
 from dolfinx_c1free.geometry.simplex import Array, barycentric, simplex
 from dolfinx_c1free.meshing.subdivision import cell_nodes, inherit_shape, inherit_tags, straightened
-from dolfinx_c1free.parallel.exchange import has_ghost_cells, return_rows
+from dolfinx_c1free.parallel.exchange import fetch_rows, has_ghost_cells, return_rows
 from dolfinx_c1free.topology.domain import Domain, check_domain, refuse_periodic
 from dolfinx_c1free.topology.entities import (
     has_branches,
@@ -26,9 +27,33 @@ from dolfinx_c1free.topology.entities import (
 from dolfinx_c1free.topology.groups import cell_entities
 
 
+class Lineage(NamedTuple):
+    """Where each owned cell of a refined mesh lies in an earlier one.
+
+    Attributes:
+        cells: The global index of its ancestor.
+        corners: Its vertices in the ancestor's reference cell, shape (cells, dim + 1, dim).
+    """
+
+    cells: npt.NDArray[np.int64]
+    corners: Array
+
+    def after(self, earlier: "Lineage", comm: MPI.Comm) -> "Lineage":
+        """That through an earlier refinement and then this one. Collective."""
+        cells, corners = (fetch_rows(comm, rows, self.cells) for rows in earlier)
+        return Lineage(cells, barycentric(self.corners) @ corners)
+
+
 def refine_cells(
     domain: Domain, cells: npt.ArrayLike, *, rebalance: bool = False, shifts: Sequence[Array] = ()
 ) -> Domain:
+    """The mesh of `refine_with_lineage`. Collective."""
+    return refine_with_lineage(domain, cells, rebalance=rebalance, shifts=shifts)[0]
+
+
+def refine_with_lineage(
+    domain: Domain, cells: npt.ArrayLike, *, rebalance: bool = False, shifts: Sequence[Array] = ()
+) -> tuple[Domain, Lineage]:
     """Halve all edges of some cells, and others as conformity requires. Collective.
 
     Args:
@@ -39,7 +64,7 @@ def refine_cells(
         shifts: Of a periodic plate, with three coordinates. Paired edges are halved together.
 
     Returns:
-        The refined mesh with its tags, ghosted as the given one is.
+        The refined mesh with its tags, ghosted as the given one is, and its lineage.
 
     Raises:
         C1FreeError: If `cells` are not owned cells, or the domain is not as described.
@@ -62,7 +87,9 @@ def refine_cells(
     outer = np.repeat(cell_nodes(straight)[parents], dim + 1, axis=0)
     reference = np.rint(2 * pull_back(outer, x.reshape(-1, 3))).reshape(-1, dim + 1, dim) / 2
     on_facets = barycentric(reference)[..., simplex(dim).opposite] == 0
-    return inherit_tags(domain, inherit_shape(mesh, child, parents, reference), parents, on_facets)
+    finer = inherit_tags(domain, inherit_shape(mesh, child, parents, reference), parents, on_facets)
+    ancestors = mesh.topology.index_map(dim).local_range[0] + parents.astype(np.int64)
+    return finer, Lineage(*(fetch_rows(mesh.comm, rows, origin) for rows in (ancestors, reference)))
 
 
 def _halved(mesh: Mesh, edges: npt.NDArray[np.int32], rebalance: bool) -> tuple[Mesh, npt.NDArray]:
