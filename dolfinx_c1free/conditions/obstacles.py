@@ -168,6 +168,17 @@ class Obstacles:
         totals = self._geometry.comm.allreduce(totals)
         return Contact(levels, self.load(forces, True), [*zip(self._bounds, totals, strict=True)])
 
+    def by_levels(self, state: Array, adjoint: Array) -> Iterator[tuple[Bound, Array, Array]]:
+        """Each bound with its points, and there the derivatives of J by its level.
+
+        The springs K hold the touching nodes to their nearest bounds, so those are K G λ.
+        """
+        signs = np.array([[bound.sign] for bound in self._bounds])
+        nearest = (signs * self.values(state) - self.levels()).argmin(axis=0)
+        shares = (nearest == np.arange(len(signs))[:, None]) * self.stiffness * self.values(adjoint)
+        for bound, share in self._by_bound(shares):
+            yield bound, self._points[bound.component], share
+
     def soft_springs(self, magnitudes: Magnitudes) -> Array:
         """Springs on the rows that together are as stiff as the structure is over a span."""
         return self._springs_like(magnitudes, dict.fromkeys(self._held, self._space.span))

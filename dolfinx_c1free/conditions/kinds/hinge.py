@@ -76,24 +76,31 @@ class Hinge(Support):
         """∫ stiffness [θ·n] [φ·n] ds, of which the cell on each side has half."""
         if is_zero(self.stiffness):
             return []
-        geometry, k, terms = space.geometry, self.component, []
+        geometry, terms = space.geometry, []
         with failing_together(geometry.comm, "The stiffness of a hinge cannot be evaluated"):
             stiffness = Tabulator(self.stiffness, geometry.mesh, geometry.axes)
-            degree = 2 * (space.splines[k].degree + geometry.degree - 2)
-            degree += min(stiffness.degree, _STIFFNESS_DEGREE)
-            for facet, named in enumerate(on_cells(geometry, [self]).T):
-                points, weights = geometry.simplex.quadrature(degree, facet)
-                for basis, jumps in slope_jumps(space, k, np.flatnonzero(named), facet, points):
-                    values = stiffness(basis.cells, points, facet)
-                    if not np.all((values >= 0) & (values < np.inf)):
-                        raise C1FreeError(f"The stiffness of {self.label} must be finite, and ≥ 0.")
-                    normals, measures = geometry.facet_at(basis.cells, facet, points)
-                    # θ·n is the reference θ times J⁻¹ n.
-                    n = geometry.inverses_at(basis.cells, points)[0] @ normals[..., None]
-                    D = (values * measures / 2)[..., None, None] * n * n.swapaxes(2, 3)
-                    table = np.sqrt(weights)[:, None, None] * jumps
-                    terms.append(Term(basis.cells, table, D, table))
+            for points, facet, unit in self.unit_springs(space, stiffness.degree):
+                values = stiffness(unit.cells, points, facet)
+                if not np.all((values >= 0) & (values < np.inf)):
+                    raise C1FreeError(f"The stiffness of {self.label} must be finite, and ≥ 0.")
+                terms.append(unit._replace(D=values[..., None, None] * unit.D))
         return terms
+
+    def unit_springs(self, space: ProductSpace, degree: int) -> Iterator[tuple[Array, int, Term]]:
+        """Its terms for a stiffness of 1, with the points and the facet for one of this degree."""
+        geometry, k = space.geometry, self.component
+        degree = min(degree, _STIFFNESS_DEGREE) + 2 * (
+            space.splines[k].degree + geometry.degree - 2
+        )
+        for facet, named in enumerate(on_cells(geometry, [self]).T):
+            points, weights = geometry.simplex.quadrature(degree, facet)
+            for basis, jumps in slope_jumps(space, k, np.flatnonzero(named), facet, points):
+                normals, measures = geometry.facet_at(basis.cells, facet, points)
+                # θ·n is the reference θ times J⁻¹ n.
+                n = geometry.inverses_at(basis.cells, points)[0] @ normals[..., None]
+                D = (measures / 2)[..., None, None] * n * n.swapaxes(2, 3)
+                table = np.sqrt(weights)[:, None, None] * jumps
+                yield points, facet, Term(basis.cells, table, D, table)
 
 
 def split(geometry: Geometry, degree: int, nodes: Nodes, kinked: npt.NDArray[np.bool_]) -> Nodes:

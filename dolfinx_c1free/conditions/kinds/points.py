@@ -21,6 +21,7 @@ from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.rounding import EPS, ROUNDING
 from dolfinx_c1free.geometry.simplex import Array, barycentric
 from dolfinx_c1free.linalg.blocks import Rows
+from dolfinx_c1free.parallel.scalars import narrowed
 from dolfinx_c1free.parallel.sharing import local_indices, node_components
 from dolfinx_c1free.points import as_points, locate
 from dolfinx_c1free.spaces.product import ProductSpace
@@ -43,17 +44,31 @@ _MOST_POINTS = 100_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PointSupport(Support):
-    """w = value at `points`. All those of a component are located together, as `columns`."""
+    """w = value at `points`. All those of a component are located together, as `columns`.
+
+    Attributes:
+        position: The Constant, if any, whose values `points` is a view of until it is placed.
+        placed_at: Once placed, the values that it had.
+    """
 
     kind = "point_support"
     points: Array
     value: Any = None
+    position: Any = None
+    placed_at: Any = None
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether `position` has changed since it was placed. Not collective."""
+        return self.position is not None and not np.array_equal(self.position.value, self.placed_at)
 
     def place(self, placement: Placement) -> list[Self]:
         """Split `value` into components."""
-        placed, points = super().place(placement), as_points(self.points, placement.geometry.mesh)
+        now = None if self.position is None else np.array(self.position.value)
+        points = as_points(self.points if now is None else narrowed(now), placement.geometry.mesh)
+        placed = [replace(s, points=points, placed_at=now) for s in super().place(placement)]
         values = placement.by_component(self, "value", points=len(points))
-        return [replace(s, points=points, value=v) for s, v in zip(placed, values, strict=True)]
+        return [replace(s, value=v) for s, v in zip(placed, values, strict=True)]
 
     @classmethod
     def constraints(

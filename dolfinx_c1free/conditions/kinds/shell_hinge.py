@@ -287,6 +287,21 @@ class Angles:
             values = moments[..., None, None] * _angle_gradient(vectors)
             self._unknowns.integrate(self._sides.cells[rows], table, self._B[rows], values, forces)
 
+    def work(self, local: Array, virtual: Array, linear: bool) -> Array:
+        """At each node of each side, that of a unit spring's forces at a state in another."""
+        work = np.zeros(self._weights.shape, np.result_type(local, virtual))
+        for rows, table, vectors, change in self._moved(0 * local.real if linear else local):
+            where, gradient = (
+                (self._sides.cells[rows], table, self._B[rows]),
+                _angle_gradient(vectors),
+            )
+            slopes = (self._unknowns.evaluate(*where, x) for x in (local, virtual))
+            turn, virtual_turn = (
+                (gradient * s.reshape(gradient.shape)).sum((2, 3)) for s in slopes
+            )
+            work[rows] = self._weights[rows] * (turn if linear else change) * virtual_turn.conj()
+        return work
+
     def tangent(self, moduli: Array, largest: Array, local: Array) -> list[Term]:
         """The Hessian of that energy: stiffness (∇α ∇αᵀ + (α − α₀) ∇∇α).
 
