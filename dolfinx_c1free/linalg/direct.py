@@ -131,7 +131,7 @@ class DirectSolver:
             return None
         if scalars.COMPLEX_BUILD and (self.takes_upper_triangle or self._dtype.kind == "c"):
             with self._in_petsc():
-                return count_negative(self.pc.getOperators()[0])
+                return count_negative(self.pc.getOperators()[0], self._dtype.kind == "c")
         if not self.takes_upper_triangle:
             return None
         factors = self.pc.getFactorMatrix()

@@ -10,6 +10,7 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.linalg import scalars
@@ -20,7 +21,7 @@ _PREFIX = "c1free_inertia_"
 _ROUND_OFF = 1e-13
 
 
-def count_negative(matrix: PETSc.Mat) -> int | None:
+def count_negative(matrix: PETSc.Mat, is_complex: bool) -> int | None:
     """The number of negative eigenvalues, or None without SuperLU_DIST. Collective."""
     if not PETSc.Sys.hasExternalPackage("superlu_dist"):
         return None
@@ -30,7 +31,8 @@ def count_negative(matrix: PETSc.Mat) -> int | None:
             stack.callback(made.destroy)
             return made
 
-        A = _with_pivots(own(matrix.convert("aij", PETSc.Mat())), own)
+        A = own(matrix.convert("aij", PETSc.Mat()))
+        A = _with_pivots(own(_doubled(A)) if is_complex else A, own)
         A.setOption(PETSc.Mat.Option.HERMITIAN, True)
         pc = own(PETSc.PC().create(A.comm))
         pc.setOptionsPrefix(_PREFIX)
@@ -44,7 +46,18 @@ def count_negative(matrix: PETSc.Mat) -> int | None:
                 "The negative eigenvalues cannot be counted: complex MUMPS does not, and without "
                 "row exchanges the factors are unstable. Use the real build of DOLFINx."
             )
-        return pc.getFactorMatrix().getInertia()[0]
+        return pc.getFactorMatrix().getInertia()[0] // (1 + is_complex)
+
+
+def _doubled(A: PETSc.Mat) -> PETSc.Mat:
+    """The real matrix with each eigenvalue twice. PETSc refuses pivots with imaginary round-off."""
+    (rows, size), _ = A.getSizes()
+    own = sparse.csr_array(A.getValuesCSR()[::-1], (rows, size))
+    own = sparse.csr_array(
+        sparse.kron(own.real, np.eye(2)) + sparse.kron(own.imag, [[0, -1], [1, 0]])
+    )
+    csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+    return PETSc.Mat().createAIJ(((2 * rows, 2 * size),) * 2, csr=csr, comm=A.comm)
 
 
 def _with_pivots(A: PETSc.Mat, own: Callable) -> PETSc.Mat:
