@@ -81,7 +81,6 @@ def test_bad_where(where, message):
     [
         (lambda m, x: [clamped], "Call the function"),
         (lambda m, x: [clamped(value=np.nan)], "finite"),
-        (lambda m, x: [clamped(value=1j)], "real data"),
         (lambda m, x: [clamped(value=np.sin)], "SpatialCoordinate"),
         (lambda m, x: [guided(slope=x)], "not scalar"),
         (lambda m, x: [simply_supported(curved="yes")], "True, False or None"),

@@ -97,7 +97,7 @@ def test_anisotropic_stiffness_may_come_in_any_form():
         (plate.Isotropic, (np.nan, 0.3, 1), "E is nan"),
         (plate.Isotropic, (np.inf, 0.3, 1), "E is inf"),
         (plate.Isotropic, ("steel", 0.3, 1), "E is of type str"),
-        (plate.Isotropic, (1j, 0.3, 1), "E is of type complex"),
+        (plate.Isotropic, (1j, 0.3, 1), "goes for its real part"),
         (plate.Isotropic, (1, 0.51, 1), "nu is 0.51"),
         (plate.Isotropic, (1, -1, 1), "nu is -1"),
         (plate.Isotropic, (1, 0.3, -0.1), "thickness is -0.1"),
