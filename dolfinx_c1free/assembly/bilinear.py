@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -12,7 +12,7 @@ from dolfinx_c1free.assembly.integrals import Integral
 from dolfinx_c1free.assembly.regions import KnownJets, Region, regions
 from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.geometry.simplex import Array
-from dolfinx_c1free.linalg.blocks import Term
+from dolfinx_c1free.linalg.blocks import Sparse, Term
 from dolfinx_c1free.linalg.runtime import logged
 from dolfinx_c1free.parallel.scalars import any_complex
 from dolfinx_c1free.spaces.product import ProductSpace
@@ -78,14 +78,20 @@ class BilinearForm:
             # Interior penalty terms vanish on C¹ functions.
             found = [(s, term) for s, term in found if s.region.facet is None or s.sizes.any()]
             samples, terms = [sample for sample, _ in found], [term for _, term in found]
+            compiled = [pair for integral in self.integrals if (pair := integral.assembled())]
+            terms += [term for term, _ in compiled]
             same = self._seen is not None and same_terms(terms, self.terms)
             if not comm.allreduce(same, op=MPI.LAND):
                 magnitudes = self._magnitudes(samples)
+                for pair, sizes in (item for _, more in compiled for item in more.items()):
+                    magnitudes[pair] = magnitudes.get(pair, 0) + sizes
                 if check:
                     check(samples, magnitudes)
                 self.terms, self.magnitudes = terms, magnitudes
                 if any(integral.holds_complex for integral in self.integrals):
-                    self.is_complex = any_complex(comm, *(term.D for term in terms))
+                    self.is_complex = any_complex(
+                        comm, *(t.D.data if isinstance(t, Sparse) else t.D for t in terms)
+                    )
         self._seen = [np.array(array) for array in state]
 
     def _magnitudes(self, samples: Sequence[Sample]) -> Magnitudes:
@@ -113,10 +119,12 @@ class BilinearForm:
         return {pair: sizes.sum(axis=0) for pair, sizes in found.items()}
 
 
-def same_terms(new: Sequence[Term], old: Sequence[Term]) -> bool:
+def same_terms(new: Sequence[Any], old: Sequence[Any]) -> bool:
     """Whether two evaluations of the same regions agree."""
     return len(new) == len(old) and all(
-        np.array_equal(a.cells, b.cells)
+        type(a) is type(b) and not (a.D != b.D).nnz
+        if Sparse in (type(a), type(b))
+        else np.array_equal(a.cells, b.cells)
         and np.array_equal(a.D, b.D)
         and a.test.shape == b.test.shape
         for a, b in zip(new, old, strict=True)

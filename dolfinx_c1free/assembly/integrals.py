@@ -107,6 +107,9 @@ class Integral:
     def _set(self, coefficients: np.ndarray) -> None:
         self.coefficients, self.values = coefficients, Program(coefficients, *self._domain)
 
+    def assembled(self) -> Any:
+        """None, unless DOLFINx assembles it: see `CompiledIntegrals`. Collective."""
+
     def parted(self) -> list["Integral"]:
         """Split off the block of a bilinear integral whose coefficients are constant on each cell.
 

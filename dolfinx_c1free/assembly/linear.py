@@ -39,6 +39,10 @@ class LinearForm:
                     integrate(cells, table, M, values.real, real)
                     if np.iscomplexobj(values):
                         integrate(cells, table, M, values.imag, imaginary)
+        for integral in self.integrals:
+            if (values := integral.assembled()) is not None:
+                real += values.real
+                imaginary += values.imag if self._holds_complex else 0
         if self._holds_complex and layout.comm.allreduce(bool(imaginary.any()), op=MPI.LOR):
             return layout.sum_to_owners(real) + 1j * layout.sum_to_owners(imaginary)
         return layout.sum_to_owners(real)
