@@ -151,6 +151,12 @@ class Integral:
         raised.rule = self.rule.raised(gain * len(self.slots))
         return raised
 
+    def with_coefficients(self, coefficients: np.ndarray) -> "Integral":
+        """The same with others of that shape, such as their derivatives, and the same rule."""
+        other = copy(self)
+        other._set(coefficients)
+        return other
+
     def derivatives(self, by: fem.Function | fem.Constant) -> Iterator[tuple[Node, "Integral"]]:
         """Each leaf of a Function or Constant in the coefficients, and the derivative by it."""
         for leaf in ordered(self.coefficients.flat):

@@ -108,10 +108,7 @@ class TraceFit:
         data, layout = self._interpolate(), self.space.layout
         same = self._last is not None and np.array_equal(data, self._last[0])
         if not layout.comm.allreduce(same, op=MPI.LAND):
-            if self._solver is None:
-                self._solver = CellSolver(self._system, *self._options, lambda _: "")
-                # A solve factorises, with the user's options.
-                self._solver.solve(np.zeros(layout.owned))
+            self.factorise()
             # Squares of the data must neither overflow nor underflow.
             largest = layout.comm.allreduce(np.abs(data).max(initial=0), op=MPI.MAX)
             unit = np.ldexp(1.0, np.frexp(largest)[1])
@@ -122,6 +119,13 @@ class TraceFit:
             self._last = data, layout.with_ghosts(state)
         assert self._last is not None
         return self._last[1]
+
+    def factorise(self) -> None:
+        """Have the factors that fitting takes. Collective."""
+        if self._solver is None:
+            self._solver = CellSolver(self._system, *self._options, lambda _: "")
+            # A solve factorises, with the user's options.
+            self._solver.solve(np.zeros(self.space.layout.owned))
 
     def _fitted(self, d: Array) -> Array:
         """Minimise the misfit with a penalty on C x, and then remove what that leaves of C x."""

@@ -100,13 +100,17 @@ class Lift:
         supports = [s for s in conditions.supports[k] if isinstance(s, EdgeSupport)]
         if conditions.vanish(d for s in supports for d in (s.value, s.slope)):
             return
-        if k not in self._fits:
-            options = self._options.inherited("fit_")
-            self._fits[k] = TraceFit(conditions, k, space, options)
-        fit = self._fits[k]
+        fit = self.fit(k)
         fitted = fit()
         for name in ("rotation", "deflection"):
             local[space.dofs(k, name)] = fitted[fit.space.dofs(0, name)]
+
+    def fit(self, k: int) -> TraceFit:
+        """That of the spline k."""
+        if k not in self._fits:
+            options = self._options.inherited("fit_")
+            self._fits[k] = TraceFit(self._conditions, k, self._space, options)
+        return self._fits[k]
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

@@ -48,6 +48,8 @@ class DirectedSupport(Directed):
     Attributes:
         degree: Once placed, that of u.
         shifts: By degree, what each row gives for a unit shift of each component.
+        targets: By degree: the sides, the positions along them at which `value` is sampled, the
+            side of each row, and each row's weights on those samples.
     """
 
     kind = "simply_supported"
@@ -55,6 +57,7 @@ class DirectedSupport(Directed):
     value: Any = None
     degree: int = 0
     shifts: dict[int, Array] = field(default_factory=dict)
+    targets: dict[int, tuple] = field(default_factory=dict)
 
     def select(self, mesh: Mesh, seams: Facets = NO_FACETS) -> Facets:
         """Those that `where` names."""
@@ -62,11 +65,12 @@ class DirectedSupport(Directed):
 
     def place(self, placement: Placement) -> list[Self]:
         """All components share the rows."""
-        placed, shifts = super().place(placement), dict(self.shifts)
+        placed = super().place(placement)
+        shared: Any = {"shifts": {}, "targets": {}}
         degree = placement.fields.of_component[placed[0].component].element.degree
         if degree < 3:
             raise C1FreeError(f"{self.label} needs a degree of 3 or more to hold one direction.")
-        return [replace(support, degree=degree, shifts=shifts) for support in placed]
+        return [replace(support, degree=degree, **shared) for support in placed]
 
     @classmethod
     def constraints(
@@ -110,6 +114,7 @@ class DirectedSupport(Directed):
 
         values, shifts = np.zeros(d.shape[:2]), [np.zeros((0, d.shape[2]))]
         moves, shares = not is_zero(self.value), (d**2).sum(axis=1)
+        order = [np.zeros(0, dtype=int)]
         # Ranks differ in their blocks, so one that is empty on all of them does what is collective.
         nothing = Rows(sides.cells[:0], space.identity[:, :1], np.zeros((0, 1, 1, 1)))
         weight = partial(mixed_weight, point_weight(space, nothing.cells), shares[:0])
@@ -122,8 +127,11 @@ class DirectedSupport(Directed):
                 weight = partial(mixed_weight, plain, shares[rows])
                 data = partial(target, rows, part) if moves else None
                 shifts.append((of_g[rows, part] @ d[rows]).reshape(-1, d.shape[2]))
+                order.append(np.arange(scales.size).reshape(scales.shape)[rows, part].ravel())
                 yield Constraint("direction", k, block, weight, tuple(others), data)
         self.shifts[degree] = np.concatenate(shifts)
+        of_row = np.divmod(np.concatenate(order), degree + 1)
+        self.targets[degree] = sides, positions, of_row[0], of_g[of_row]
 
     def _distinct(
         self, conditions: Any, space: ProductSpace, sides: EdgeSides, d: Array
