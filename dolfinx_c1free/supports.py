@@ -149,6 +149,7 @@ def point_support(points: Any, *, value: Any = None, space: Any = None) -> Suppo
     Args:
         points: One point or several, anywhere on the plate. Every rank passes the same ones.
             Or ``(mesh_data, names)`` for physical groups of points, which makes this collective.
+            Or a Constant with their coordinates, which each solve reads again.
         value: The deflection: a number, one number for each point, a Constant, a Function or a
             UFL expression. Zero by default.
         space: The field or component.
@@ -159,7 +160,12 @@ def point_support(points: Any, *, value: Any = None, space: Any = None) -> Suppo
         >>> print(c1free.evaluate(w, [(1, 0.5)]).round(6))
         [2.]
     """
-    if names_groups(points):
+    position = points if isinstance(points, fem.Constant) else None
+    if position is not None:
+        points = position.value.real
+    elif _holds_ufl(points):
+        raise C1FreeError("point_support got UFL among its points. Pass numbers, or one Constant.")
+    elif names_groups(points):
         points = select_points(points[0].mesh, points)
     elif isinstance(points, list | tuple) and {np.shape(point) for point in points} == {(2,), (3,)}:
         points = [[*point, 0.0][:3] for point in points]
@@ -169,7 +175,17 @@ def point_support(points: Any, *, value: Any = None, space: Any = None) -> Suppo
             f"point_support got points of shape {positions.shape}. "
             "Pass each point as a row of its coordinates."
         )
-    return kinds.PointSupport(points=positions, value=_data(value, "value"), space=_space(space))
+    return kinds.PointSupport(
+        points=positions if position is None else points,
+        position=position,
+        value=_data(value, "value"),
+        space=_space(space),
+    )
+
+
+def _holds_ufl(given: Any) -> bool:
+    is_list = isinstance(given, list | tuple)
+    return any(map(_holds_ufl, given)) if is_list else isinstance(given, ufl.core.expr.Expr)
 
 
 def periodic(shift: npt.ArrayLike) -> Support:
