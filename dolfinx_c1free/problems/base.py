@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from dolfinx_c1free.conditions.kinds import PointSupport
 from dolfinx_c1free.conditions.support import as_supports
 from dolfinx_c1free.errors import C1FreeError, warn
 from dolfinx_c1free.linalg import orphans
@@ -58,6 +59,8 @@ class Problem:
         bcs, loads = self._listed()
         moved = self._alive().discretisation.geometry.is_outdated()
         stale = moved or self._interrupted or not _same(bcs, self._bcs)
+        placed = self._alive().discretisation.conditions.placed
+        stale |= any(isinstance(s, PointSupport) and s.has_moved for s in placed)
         flags = np.array([stale, not _same(loads, self._point_loads)])
         self._alive().comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.LOR)
         return bool(flags[0]), bool(flags[1])
