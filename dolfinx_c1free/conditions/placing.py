@@ -37,7 +37,7 @@ def smooth_components(
             for k in fields.components_of(bc.space, label(bcs, index))[0]
         }
         smooth = [b or bool(named & {*f.components}) for b, f in zip(bending, fields, strict=True)]
-        smooth[0] |= not any(smooth)
+        smooth[[field.companion for field in fields].index(False)] |= not any(smooth)
     flags = [smooth] if isinstance(smooth, bool) else smooth
     if np.shape(flags) != (len(fields),) or np.asarray(flags).dtype != bool:
         raise C1FreeError(

@@ -8,11 +8,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from scipy.sparse import diags
 
 from dolfinx_c1free.assembly.bilinear import Magnitudes
 from dolfinx_c1free.conditions.constraints import Constraint
 from dolfinx_c1free.geometry.simplex import Array
-from dolfinx_c1free.linalg.blocks import Term
+from dolfinx_c1free.linalg.blocks import AnyTerm, Sparse, Term
 from dolfinx_c1free.linalg.cell_solver import CellSolver
 from dolfinx_c1free.linalg.cell_system import CellSystem
 from dolfinx_c1free.linalg.multifrontal.factors import Factors
@@ -22,7 +23,7 @@ from dolfinx_c1free.linalg.penalty.inertia import surplus
 from dolfinx_c1free.linalg.penalty.iteration import Cause
 from dolfinx_c1free.linalg.runtime import one_thread
 from dolfinx_c1free.parallel.sharing import node_components
-from dolfinx_c1free.spaces.components import Lagrange
+from dolfinx_c1free.spaces.components import Lagrange, Spline
 from dolfinx_c1free.spaces.product import ProductSpace
 
 # A choice. The factors are rounded to powers of two, so the balance need only be rough.
@@ -73,7 +74,7 @@ class ConstrainedSystem:
         self.tolerated_violation = _RELAXED_VIOLATION if self.relaxed else _EXACT_VIOLATION
         relaxable = [self.relaxed and c.target is None for c in constraints]
 
-        ordinary = [isinstance(c, Lagrange) for c in space.components]
+        ordinary = [not isinstance(c, Spline) for c in space.components]
         self._real = [isinstance(c, Lagrange) and c.real for c in space.components]
         masks = [space.spread(mask)[1] if any(mask) else None for mask in (ordinary, self._real)]
         self.scaled = CellSystem(unknowns, rows, Factors(unknowns, *masks), relaxable)
@@ -94,7 +95,7 @@ class ConstrainedSystem:
 
     def set_matrix(
         self,
-        terms: Sequence[Term],
+        terms: Sequence[AnyTerm],
         magnitudes: Magnitudes,
         regular: bool,
         foundations: Mapping[int, Array] = {},
@@ -137,7 +138,9 @@ class ConstrainedSystem:
                 self.scaled.factors.expect_saddle(space.spread(zero_diagonal)[1])
         self.scaled.known_regular = regular and self.scaled.definite
 
-    def _rescaled(self, terms: Sequence[Term], energies: Array, diagonal: Array) -> list[Term]:
+    def _rescaled(
+        self, terms: Sequence[AnyTerm], energies: Array, diagonal: Array
+    ) -> list[AnyTerm]:
         """Choose L and R, and return the terms of L A R."""
         groups = self._groups
         scales = _equilibrated(groups @ energies @ groups.T, groups @ diagonal) @ groups
@@ -148,8 +151,12 @@ class ConstrainedSystem:
         counts = [int(np.prod(constraint.rows.shape)) for constraint in self.constraints]
         components = [constraint.component for constraint in self.constraints]
         self._on_rows = [np.repeat(side[components], counts) for side in scales]
-        alike, scaled = np.array_equal(*scales), []
-        for cells, test, D, trial in terms:
+        alike, scaled = np.array_equal(*scales), list[AnyTerm]()
+        for term in terms:
+            if isinstance(term, Sparse):
+                scaled.append(Sparse((diags(left_dofs) @ term.D @ diags(right_dofs)).tocsr()))
+                continue
+            cells, test, D, trial = term
             # A symmetric term is recognised by having one table on both sides.
             table = test * left
             scaled.append(
@@ -241,9 +248,9 @@ def _tied_groups(space: ProductSpace, constraints: Sequence[Constraint]) -> Arra
 
 
 def _multipliers(space: ProductSpace, magnitudes: Magnitudes) -> np.ndarray:
-    """Which components are Lagrange fields that A couples only to those with a diagonal block."""
-    components = enumerate(space.components)
-    found = np.array([isinstance(c, Lagrange) and (k, k) not in magnitudes for k, c in components])
+    """Which components are ordinary fields that A couples only to those with a diagonal block."""
+    components = range(len(space.components))
+    found = np.array([k not in space.splines and (k, k) not in magnitudes for k in components])
     return found & (not any(found[i] and found[j] for i, j in magnitudes))
 
 

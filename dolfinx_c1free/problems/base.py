@@ -115,7 +115,7 @@ def _same(new: Any, old: Any) -> bool:
     return new is old or (isinstance(new, Real) and isinstance(old, Real) and new == old)
 
 
-def check_ported(kind: Any, P: Any, entity_maps: Any) -> None:
+def check_ported(kind: Any, P: Any, entity_maps: Any = None) -> None:
     """Check the keywords of DOLFINx's problems that have no use here. Any `kind` will do."""
     if P is not None:
         warn(
@@ -151,6 +151,8 @@ def last_solution(problem: Any, caller: str) -> Solution:
             "Make one with the arguments of solve, and call its solve method."
         )
     discrete, solution = problem._alive(), problem._solution
+    if caller != "reactions":
+        discrete.variational.refuse_companions(caller)
     if solution is None or problem._interrupted:
         raise C1FreeError(problem._unsolved.format(caller))
     changed = any(problem._changes()) or solution.problem is not discrete

@@ -55,11 +55,13 @@ class LinearProblem(Problem):
         petsc_options: PETSc options, without the prefix.
         petsc_options_prefix: Their prefix, ``"c1free_"`` by default.
         form_compiler_options: Their ``quadrature_degree`` and ``quadrature_rule`` serve the
-            measures that give none. FFCx's options have no effect, and other keys draw a warning.
-        jit_options: Accepted for scripts ported from DOLFINx. No form is compiled.
-        kind: Likewise. No PETSc matrix is assembled.
+            measures that give none. FFCx's other options serve the terms that DOLFINx assembles.
+        jit_options: For those terms too. No other is compiled.
+        kind: Accepted for scripts ported from DOLFINx. No PETSc matrix is assembled.
         P: Likewise, with a warning: the solver needs no preconditioner.
-        entity_maps: Likewise, if it is empty: all fields are on one mesh.
+        entity_maps: As in DOLFINx, if fields or coefficients are on submeshes and their parents.
+            The C¹ fields share one mesh. DOLFINx assembles the terms of fields on other meshes or
+            in other elements, and those over other meshes.
 
     Attributes:
         domain: The mesh with its tags, on the problem that `adapt` returns. Otherwise ``None``.
@@ -97,7 +99,7 @@ class LinearProblem(Problem):
         P: Any = None,
         entity_maps: Any = None,
     ) -> None:
-        check_ported(kind, P, entity_maps)
+        check_ported(kind, P)
         if method not in ("auto", "coupled", "three-step"):
             raise C1FreeError(
                 f"The method is {method!r}. Choose 'auto', 'coupled' or 'three-step'."
@@ -109,7 +111,9 @@ class LinearProblem(Problem):
         super().__init__(bcs, point_loads)
         with one_thread(), logged("SetUp"):
             blocks = matrix_blocks(a, spaces, "a") + load_blocks(L, spaces, "L")
-            self._variational = VariationalProblem.on(spaces, form_compiler_options).plus(blocks)
+            self._variational = VariationalProblem.on(
+                spaces, form_compiler_options, jit_options, entity_maps, blocks, smooth
+            ).plus(blocks)
             orphans.sweep(self._variational.geometry.comm)
             if u is None:
                 names = [f"w_{i}" for i in range(len(spaces))] if self._is_list else ["w"]
@@ -131,6 +135,7 @@ class LinearProblem(Problem):
         variational = variational.plus(point_blocks(point_loads, fields, splines))
         self._method: DiscreteProblem | ThreeStep
         if self._in_steps:
+            variational.refuse_companions('method="three-step"')
             self._method = steps = ThreeStep(variational, conditions, self._family, self._options)
             self._discrete = steps.stokes
         else:
@@ -295,6 +300,7 @@ def solve(
     method: str = "auto",
     penalty: float | None = None,
     petsc_options: Mapping[str, Any] | None = None,
+    entity_maps: Any = None,
 ) -> Any:
     """Return the C¹ solution of a(w, v) = L(v). Collective.
 
@@ -315,5 +321,6 @@ def solve(
         method=method,
         penalty=penalty,
         petsc_options=petsc_options,
+        entity_maps=entity_maps,
     ) as problem:
         return problem.solve()

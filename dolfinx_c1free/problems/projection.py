@@ -31,6 +31,7 @@ def project(
     family: str = "morgan-scott",
     norm: str = "L2",
     petsc_options: Mapping[str, Any] | None = None,
+    entity_maps: Any = None,
 ) -> Any:
     """Return the C¹ function nearest to an expression, among those the supports allow. Collective.
 
@@ -46,6 +47,7 @@ def project(
         norm: ``"L2"``, ``"H1"`` or ``"H2"``. Derivatives are taken cell by cell, and scaled by
             the size of the plate, so that the result does not depend on the units.
         petsc_options: As for `LinearProblem`.
+        entity_maps: Likewise. With them the expression may be on the parent of the mesh of W.
 
     Example:
         >>> w = c1free.project(x[0] ** 2 * x[1], W, [c1free.clamped(west)])
@@ -61,7 +63,7 @@ def project(
     if not is_list(given) or len(given) != len(spaces):
         raise C1FreeError(f"Give a list of {len(spaces)} expressions, one for each space.")
     fields = Fields(spaces)
-    able = [f.element.degree > 1 and not f.element.discontinuous for f in fields]
+    able = [field.may_be_smooth for field in fields]
     smooth = able if smooth is None and any(able) else smooth
     area = fem.Constant(fields.mesh, np.square(np.diff(bounds(fields.mesh), axis=0)).sum())
     pairs = [_forms(*pair, area, _NORMS.index(norm)) for pair in zip(given, spaces, strict=True)]
@@ -69,7 +71,7 @@ def project(
     options = {"smooth": smooth, "family": family, "petsc_options": petsc_options}
     # A hinge lets the slope jump. Its spring is no part of the norm.
     bcs = [replace(bc, stiffness=0.0) if isinstance(bc, Hinge) else bc for bc in as_supports(bcs)]
-    found = solve(a, [L for _, L in pairs], bcs, **options)  # type: ignore[arg-type]
+    found = solve(a, [L for _, L in pairs], bcs, entity_maps=entity_maps, **options)  # type: ignore[arg-type]
     if is_list(W):
         return found
     found[0].name = "w"
@@ -95,9 +97,6 @@ def _forms(
             "UFL expression of the shape of W. Write a formula in terms of "
             "ufl.SpatialCoordinate(mesh)."
         )
-    domains = ufl.domain.extract_domains(expression)
-    if any(domain != W.ufl_domain() for domain in domains):
-        raise C1FreeError("The expression lives on another mesh than W. Interpolate it first.")
     dx, f, on_surface = ufl.dx(W.mesh), expression, is_surface(W.mesh)
     a, L = ufl.inner(w, v) * dx, ufl.inner(f, v) * dx
     for power in range(1, order + 1):

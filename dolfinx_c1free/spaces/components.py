@@ -1,4 +1,4 @@
-"""The two kinds of scalar component, and the values that a cell sees of each."""
+"""The kinds of component, and the values that a cell sees of each."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -151,6 +151,24 @@ class Lagrange:
     def tabulate(self, cell: Simplex, points: Array, jets: Sequence[int]) -> Array:
         """Entries of the reference jet, shape (points, jets, values)."""
         return self.element.tabulate(cell.orders[max(jets)], points)[jets, :, :, 0].swapaxes(0, 1)
+
+
+@dataclass(frozen=True)
+class Companion:
+    """A field that DOLFINx assembles, by its degrees of freedom. No cell has any of them.
+
+    Attributes:
+        nodes: The blocks of its dofmap.
+        held: Whether each unknown is held, shape (nodes, block size).
+    """
+
+    nodes: Nodes
+    held: Mask
+
+    def groups(self, geometry: Geometry, span: float) -> dict[str, Group]:
+        """Its unknowns by name."""
+        nowhere = np.empty((geometry.count, 0), dtype=np.int32)
+        return {"value": Group(self.nodes._replace(of_cells=nowhere), self.held)}
 
 
 Component = Spline | Lagrange

@@ -1,7 +1,6 @@
 """The user's function spaces, as one list of scalar components."""
 
 from collections.abc import Iterator, Sequence
-from math import prod
 from typing import Any, NamedTuple
 
 import basix
@@ -16,9 +15,14 @@ from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.geometry.simplex import simplex
 from dolfinx_c1free.spaces.nodes import Nodes, nodes_of
 
+_BOXES = ("quadrilateral", "hexahedron", "prism", "pyramid")
+
 
 class Field(NamedTuple):
     """A scalar, vector or tensor function whose components have one Lagrange or real element.
+
+    Or else a companion, which DOLFINx assembles: a field on another mesh than the C¹ fields, or in
+    any other element. It counts as one component, and its `element` is UFL's.
 
     Attributes:
         block: The user's space that it is, or is part of.
@@ -29,6 +33,8 @@ class Field(NamedTuple):
         real: Whether it is one number on the whole mesh.
         nodes: Those of the user's space.
         entries: Where a Function of the block holds each node, shape (components, nodes).
+        space: The field's own, collapsed.
+        companion: Whether it is one.
     """
 
     block: int
@@ -39,47 +45,58 @@ class Field(NamedTuple):
     real: bool
     nodes: Nodes
     entries: npt.NDArray[np.int32]
+    space: fem.FunctionSpace
+    companion: bool
+
+    @property
+    def may_be_smooth(self) -> bool:
+        """Whether its space holds C¹ functions other than polynomials."""
+        return not self.companion and self.element.degree > 1 and not self.element.discontinuous
 
 
 class Fields(Sequence[Field]):
-    """The fields in some spaces on one mesh, with mixed elements taken apart. Collective.
+    """The fields in some spaces, with mixed elements taken apart. Collective.
 
     Attributes:
         spaces: The user's spaces, which are the blocks of the problem.
+        mesh: That of the C¹ fields. By default that of the first space that can hold any.
         offsets: The first component of each block, and then the number of components.
         of_component: The field of each component.
     """
 
-    def __init__(self, spaces: Sequence[Any]) -> None:
+    def __init__(self, spaces: Sequence[Any], mesh: Any = None) -> None:
         self.spaces, self.offsets = list(spaces), [0]
         self.of_component: list[Field] = []
         self._fields: list[Field] = []
+        if not (native := [space for space in spaces if is_lagrange(space)]):
+            raise C1FreeError(
+                f"The space of {spaces[0].ufl_element()} is not supported for a C¹ field. Use "
+                'scalar or vector Lagrange elements, as in fem.functionspace(mesh, ("Lagrange", '
+                "degree)), and give a field in another element a space of its own beside it."
+            )
+        self.mesh = mesh or min(native, key=lambda s: s.mesh.topology.cell_name() in _BOXES).mesh
         for block, space in enumerate(spaces):
-            if not isinstance(space, fem.FunctionSpace):
-                raise C1FreeError("The form's space must be made by dolfinx.fem.functionspace.")
-            if space.mesh is not spaces[0].mesh:
-                raise C1FreeError(f"Field {block} is on another mesh. Put all fields on one mesh.")
             if len(space.component()):
                 raise C1FreeError(
                     f"The space of {space.ufl_element()} is part of a mixed or vector space. "
                     "Use the whole space, or collapse the part into a space of its own."
                 )
-            for path, part in _parts(space):
-                self._add(block, path, part)
+            for path, part in parts_of(space):
+                self._add(block, path, part, space.mesh is not self.mesh or space not in native)
             self.offsets.append(len(self.of_component))
-        self.mesh = spaces[0].mesh
+        self.has_companions = any(field.companion for field in self)
 
-    def _add(self, block: int, path: tuple[int, ...], part: fem.FunctionSpace) -> None:
+    def _add(self, block: int, path: tuple[int, ...], part: Any, companion: bool) -> None:
         described, shape = part.ufl_element(), tuple(part.value_shape)
-        element = _scalar_element(described, part.mesh.topology.dim)
+        element = described if companion else _scalar_element(described, part.mesh.topology.dim)
         own, in_block = part.collapse() if path else (part, None)
-        nodes, size = nodes_of(own), prod(shape)
+        nodes, size = nodes_of(own), own.dofmap.index_map_bs
         flat = np.arange(nodes.count * size, dtype=np.int32) if in_block is None else in_block
+        size = 1 if companion else size
         entries = np.reshape(flat, (-1, size)).T
         components = range(len(self.of_component), len(self.of_component) + size)
-        field = Field(
-            block, path, shape, components, element, compat.is_real_space(own), nodes, entries
-        )
+        real = compat.is_real_space(own)
+        field = Field(block, path, shape, components, element, real, nodes, entries, own, companion)
         self._fields.append(field)
         self.of_component += [field] * size
 
@@ -129,6 +146,11 @@ class Fields(Sequence[Field]):
         """The components that a space such as `W` or `W.sub(i)` stands for, and their shape."""
         block = self.block_of(space, name)
         first, element = self.offsets[block], self.spaces[block].ufl_element()
+        if self.of_component[first].companion:
+            raise C1FreeError(
+                f"{name} names a companion field, which is not C¹ and has no reactions. Hold it "
+                "with fem.dirichletbc, or say with smooth= on which mesh the C¹ fields are."
+            )
         for index in space.component():
             first += sum(sub.reference_value_size for sub in element.sub_elements[:index])
             element = element.sub_elements[index]
@@ -138,7 +160,11 @@ class Fields(Sequence[Field]):
         """A component as it appears in messages."""
         field = self.of_component[component]
         name = f"field {[f.components for f in self].index(field.components)}"
-        return f"component {component - field.components.start} of {name}" if field.shape else name
+        return (
+            f"component {component - field.components.start} of {name}"
+            if len(field.components) > 1
+            else name
+        )
 
     def raised(self, gain: int) -> "Fields":
         """The same fields, with this much added to every degree. Collective."""
@@ -160,14 +186,23 @@ class Fields(Sequence[Field]):
         return Fields([space(old) for old in self.spaces])
 
 
-def _parts(
+def is_lagrange(space: Any) -> bool:
+    """Whether all of a space's elements are Lagrange or real ones."""
+    if not isinstance(space, fem.FunctionSpace):
+        raise C1FreeError("The form's space must be made by dolfinx.fem.functionspace.")
+    dim = space.mesh.topology.dim
+    return all(_scalar_element(part.ufl_element(), dim) for _, part in parts_of(space))
+
+
+def parts_of(
     space: fem.FunctionSpace, path: tuple[int, ...] = ()
 ) -> Iterator[tuple[tuple[int, ...], fem.FunctionSpace]]:
+    """The fields of a space, each with the indices that `FunctionSpace.sub` takes to reach it."""
     if not space.ufl_element().is_mixed:
         yield path, space
         return
     for index in range(space.num_sub_spaces):
-        yield from _parts(space.sub(index), (*path, index))
+        yield from parts_of(space.sub(index), (*path, index))
 
 
 def _scalar_element(described: Any, dim: int) -> Any:
@@ -181,7 +216,4 @@ def _scalar_element(described: Any, dim: int) -> Any:
             and element.interpolation_is_identity
         ):
             return element
-    raise C1FreeError(
-        f"The space of {described} is not supported. Use scalar or vector Lagrange elements, "
-        'continuous or not, or real ones, as in fem.functionspace(mesh, ("Lagrange", degree)).'
-    )
+    return None

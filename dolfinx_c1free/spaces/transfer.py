@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.spaces.fields import Fields
+from dolfinx_c1free.spaces.nodal import NodalMap, nodal_map
 from dolfinx_c1free.spaces.nodes import nodes_of
 from dolfinx_c1free.spaces.product import ProductSpace
 
@@ -16,6 +17,7 @@ class Transfer:
 
     def __init__(self, fields: Fields, space: ProductSpace) -> None:
         self._fields, self._space = fields, space
+        self._nodal_maps: dict[int, NodalMap] = {}
         # For each field: its cells' nodes in the order of their maps, and each node's cell count.
         self._nodes = {
             field.components: (
@@ -23,7 +25,14 @@ class Transfer:
                 field.nodes.total(field.nodes.of_cells),
             )
             for field in fields
+            if not field.companion
         }
+
+    def nodal_map(self, block: int) -> NodalMap:
+        """`write` for one block, as a matrix on a local state."""
+        if block not in self._nodal_maps:
+            self._nodal_maps[block] = nodal_map(self._fields, self._space, block)
+        return self._nodal_maps[block]
 
     def _table(self, component: int) -> Array:
         points = self._fields.of_component[component].element.points
@@ -34,6 +43,9 @@ class Transfer:
         space, unknowns = self._space, self._space.unknowns
         local = space.layout.with_ghosts(state)
         for k, field in enumerate(self._fields.of_component):
+            if field.companion:
+                arrays[field.block][self._fields.entries(k)] = local[space.dofs(k, "value").ravel()]
+                continue
             nodes, counts = self._nodes[field.components]
             if k in space.splines:
                 values = unknowns.evaluate(unknowns.all_cells, self._table(k), None, local)[..., 0]
@@ -50,6 +62,10 @@ class Transfer:
         space, unknowns = self._space, self._space.unknowns
         local = np.zeros(space.layout.size)
         for k, field in enumerate(self._fields.of_component):
+            if field.companion:
+                dofs, values = space.dofs(k, "value").ravel(), arrays[field.block]
+                local[dofs] = values[self._fields.entries(k)] * (dofs < space.layout.owned)
+                continue
             nodes, counts = self._nodes[field.components]
             values = (arrays[field.block][self._fields.entries(k)] / counts)[nodes]
             unknowns.integrate(unknowns.all_cells, self._table(k), None, values, local)
@@ -61,6 +77,9 @@ class Transfer:
         local, vectors = np.zeros(space.layout.size), space.unknowns.vectors
         special = np.flatnonzero(vectors.special >= 0)
         for k, field in enumerate(self._fields.of_component):
+            if field.companion:
+                local[space.dofs(k, "value").ravel()] = arrays[field.block][self._fields.entries(k)]
+                continue
             nodal = arrays[field.block][self._fields.entries(k)][self._nodes[field.components][0]]
             found = {"value": nodal[..., None]}
             if k in space.splines:

@@ -25,7 +25,8 @@ class Dirichlet:
 
     Attributes:
         data: For each block that has any, a Function with their values.
-        marks: By component and place in `bcs`, whether each node of each cell is held.
+        marks: By component and place in `bcs`, whether each node of each cell is held. For a
+            companion, whether each of its entries is.
     """
 
     def __init__(self, geometry: Geometry, fields: Fields, bcs: tuple[Any, ...]) -> None:
@@ -45,7 +46,8 @@ class Dirichlet:
             for k in range(*fields.offsets[block : block + 2]):
                 held = vector.array[fields.entries(k)] > 0
                 if geometry.comm.allreduce(int(held.sum())):
-                    self.marks[k][index] = held[fields.of_component[k].nodes.of_cells]
+                    field = fields.of_component[k]
+                    self.marks[k][index] = held if field.companion else held[field.nodes.of_cells]
             if not any(index in marks for marks in self.marks.values()):
                 warn(
                     f"{label(bcs, index)} holds nothing: it has no degree of freedom on any rank. "
@@ -102,6 +104,16 @@ class Dirichlet:
                 held[:, nodes] = marks[:, closure].all(axis=1, keepdims=True) & bool(closure)
         return held
 
+    def on_companion(self, k: int) -> Mask:
+        """Whether any condition holds each unknown of a companion, shape (nodes, block size)."""
+        size = self._fields.of_component[k].space.dofmap.index_map_bs
+        nothing = np.zeros(len(self._fields.entries(k)), dtype=bool)
+        return np.any([nothing, *self.marks[k].values()], axis=0).reshape(-1, size)
+
+    def at_entries(self, k: int) -> Array:
+        """The data at a component's owned and ghost entries."""
+        return self.data[self._fields.of_component[k].block].x.array[self._fields.entries(k)]
+
     def size(self, k: int) -> float:
         """A scale for a component's data: the largest value in their Functions, on this rank."""
         largest, data = 0.0, self.data[self._fields.of_component[k].block].x.array
@@ -115,7 +127,7 @@ class Dirichlet:
     def values(self, k: int, element: Any) -> Array:
         """For each cell, the data at the nodes of that element."""
         field = self._fields.of_component[k]
-        nodal = self.data[field.block].x.array[self._fields.entries(k)][field.nodes.of_cells]
+        nodal = self.at_entries(k)[field.nodes.of_cells]
         if element.degree == field.element.degree:
             return nodal
         return nodal @ field.element.tabulate(0, element.points)[0, :, :, 0].T

@@ -17,6 +17,8 @@ from dolfinx_c1free.geometry.orientation import check_orientation, check_unfolde
 from dolfinx_c1free.geometry.singular import lowest_sound_degree
 from dolfinx_c1free.meshing.seams import warn_of_seams
 from dolfinx_c1free.parallel.collective import least
+from dolfinx_c1free.problems.discrete.companions.integrals import CompiledIntegrals
+from dolfinx_c1free.spaces.components import Companion
 from dolfinx_c1free.spaces.fields import Field, Fields
 from dolfinx_c1free.spaces.product import ProductSpace
 from dolfinx_c1free.spaces.transfer import Transfer
@@ -44,7 +46,9 @@ class Discretisation:
         self.fields, self.conditions, self.family = fields, conditions, family
         self.geometry, self.comm = conditions.geometry, conditions.geometry.comm
         components = [
-            conditions.component(k, field, family == "argyris", deflections)
+            Companion(field.nodes, conditions.dirichlet.on_companion(k))
+            if field.companion
+            else conditions.component(k, field, family == "argyris", deflections)
             for k, field in enumerate(fields.of_component)
         ]
         self.space = ProductSpace(self.geometry, components, conditions.span)
@@ -63,8 +67,13 @@ class Discretisation:
         if self.conditions.is_periodic:
             seams = Seams(pairs.paired, pairs.plus, pairs.with_partners, self.conditions.vertices)
         integrals = [integral.joined(self.geometry, seams) for integral in integrals]
-        check_integrals(integrals, self.space, self.fields, unknowns)
-        return integrals
+        ours = [integral for integral in integrals if not isinstance(integral, CompiledIntegrals)]
+        check_integrals(ours, self.space, self.fields, unknowns)
+        return ours + [
+            integral.on(self.transfer, self.geometry)
+            for integral in integrals
+            if isinstance(integral, CompiledIntegrals)
+        ]
 
     def check_unchanged(self) -> None:
         """Refuse to go on if the mesh has moved, or a support's direction has turned."""

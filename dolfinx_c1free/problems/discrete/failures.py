@@ -79,7 +79,11 @@ def _free(discretisation: Discretisation, motion: Array) -> str:
     space, geometry, comm = discretisation.space, discretisation.geometry, discretisation.comm
     cells, orders, span = space.unknowns.all_cells, geometry.simplex.orders, space.span
     peaks, slopes, bends = [(0.0, 0, "")], 0.0, 0.0
+    companions = [k for k, f in enumerate(discretisation.fields.of_component) if f.companion]
+    peaks += [(abs(motion[space.dofs(k, "value")]).max(initial=0), k, "") for k in companions]
     for k in range(len(space.components)) if len(cells) else ():
+        if k in companions:
+            continue
         jets = np.abs(space.jets(k, motion, cells, geometry.simplex.corners))
         if k in space.splines:
             jets /= span
@@ -93,8 +97,8 @@ def _free(discretisation: Discretisation, motion: Array) -> str:
     start = f"The problem is singular: {subject}"
     if k not in space.splines:
         return (
-            f"{start} is left free, most at {place}. Give it a fem.dirichletbc, fix its mean with "
-            "a real field, or leave out a constraint that is given twice."
+            f"{start} is left free{f', most at {place}' * bool(place)}. Give it a fem.dirichletbc, "
+            "fix its mean with a real field, or leave out a constraint that is given twice."
         )
     if slopes <= _CONSTANT * size:
         field = discretisation.fields.of_component[k]

@@ -16,7 +16,15 @@ from dolfinx_c1free.errors import C1FreeError, failing_together, warn
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.parallel.collective import agree
 from dolfinx_c1free.points import as_points
+from dolfinx_c1free.problems.discrete.companions.compiled import Compiler
+from dolfinx_c1free.problems.discrete.companions.integrals import CompiledIntegrals
+from dolfinx_c1free.problems.discrete.companions.splitting import (
+    flux_blocks,
+    separated,
+    smooth_mesh,
+)
 from dolfinx_c1free.spaces.fields import Fields
+from dolfinx_c1free.topology.submeshes import checked_maps
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,8 @@ class VariationalProblem:
         exact: If the matrix is a Jacobian that the user wrote, the blocks of the true one.
         unknowns: The Functions that a residual is written in.
         blocks: The forms that `plus` has read.
+        entity_maps: Those between the fields' meshes, and those of coefficients.
+        jit: The `jit_options` for what DOLFINx assembles.
     """
 
     fields: Fields
@@ -41,14 +51,28 @@ class VariationalProblem:
     exact: Sequence[Block] = ()
     unknowns: Sequence[fem.Function] = ()
     blocks: Sequence[Block] = ()
+    entity_maps: Sequence[Any] = ()
+    jit: Mapping[str, Any] | None = None
 
     @classmethod
     def on(
-        cls, spaces: Sequence[Any], compiler: Mapping[str, Any] | None = None
+        cls,
+        spaces: Sequence[Any],
+        compiler: Mapping[str, Any] | None = None,
+        jit: Mapping[str, Any] | None = None,
+        entity_maps: Any = None,
+        blocks: Sequence[Block] = (),
+        smooth: Any = None,
     ) -> "VariationalProblem":
-        """A problem on these spaces with no terms yet. Collective."""
-        fields = Fields(spaces)
-        return cls(fields, Geometry(fields.mesh), dict(compiler or {}))
+        """A problem on these spaces with no terms yet. Collective.
+
+        The `blocks` of its forms, or else `smooth`, tell on which mesh the C¹ fields are.
+        """
+        maps, fields = (
+            checked_maps(entity_maps),
+            Fields(spaces, smooth_mesh(spaces, blocks, smooth)),
+        )
+        return cls(fields, Geometry(fields.mesh), dict(compiler or {}), entity_maps=maps, jit=jit)
 
     def plus(self, blocks: Sequence[Block]) -> "VariationalProblem":
         """The same with more terms. Collective."""
@@ -65,9 +89,34 @@ class VariationalProblem:
 
     def read(self, blocks: Sequence[Block]) -> tuple[list[Integral], list[Integral]]:
         """The matrix and the load of some forms in these fields. Collective."""
+        ours, theirs = separated(blocks, self.fields)
+        found = self._interpreted(ours)
+        if fluxes := flux_blocks(found[0], self.fields):
+            ours, theirs = separated(blocks, self.fields, fluxes)
+            found = self._interpreted(ours)
+        compiler = Compiler(self.entity_maps, self.compiler, self.jit or {})
+        for integrals, is_load in zip(found, (False, True), strict=True):
+            if own := [block for block in theirs if (block.trial is None) == is_load]:
+                integrals.append(CompiledIntegrals(own, self.fields, compiler))
+        return found
+
+    def _interpreted(self, blocks: Sequence[Block]) -> tuple[list[Integral], list[Integral]]:
         if not blocks:
             return [], []
         return read_integrals(blocks, self.fields.offsets, self.geometry, self.compiler)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether DOLFINx assembles any of it."""
+        return any(isinstance(i, CompiledIntegrals) for i in (*self.matrix, *self.load, *self.mass))
+
+    def refuse_companions(self, caller: str) -> None:
+        """Raise if DOLFINx assembles any of it."""
+        if self.is_compiled:
+            raise C1FreeError(
+                f"{caller} is not available for a problem with terms that DOLFINx assembles: those "
+                "with companion fields, over other meshes, or with fluxes between cells."
+            )
 
     def raised(self, gain: int) -> "VariationalProblem":
         """The same on fields of a degree so much higher. Collective."""
@@ -88,7 +137,7 @@ class VariationalProblem:
                     anywhere.add(field_of)
                     if own[0] == own[1]:
                         side.add(field_of)
-        able = [f.element.degree > 1 and not f.element.discontinuous for f in fields]
+        able = [field.may_be_smooth for field in fields]
         bending = [f.components in sides[0] & sides[1] for f in fields]
         splines = smooth_components(fields, bcs, list(np.logical_and(able, bending)), smooth)
         for index, field in enumerate(fields):

@@ -26,7 +26,9 @@ class WellPosedness:
         self._discretisation, space = discretisation, discretisation.space
         self._geometry, self._comm = discretisation.geometry, discretisation.comm
         self._integrated = all([self._is_integrated(k, integrals) for k in space.splines])
-        self._motions = RigidMotions(discretisation) if applies_to(discretisation) else None
+        # What DOLFINx assembles may hold a plate, which the solver then finds out.
+        known = applies_to(discretisation) and all(i.kind != "compiled" for i in integrals)
+        self._motions = RigidMotions(discretisation) if known else None
         self._samples: WeakKeyDictionary[BilinearForm, Sequence[Sample]] = WeakKeyDictionary()
         self._warned = False
 

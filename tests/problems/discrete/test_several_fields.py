@@ -489,9 +489,9 @@ def test_blocks_that_do_not_match_are_refused(spoil):
         c1free.solve(*spoil(posed.a, posed.L), posed.bcs)
 
 
-def test_fields_on_different_meshes_are_refused():
+def test_smooth_fields_on_different_meshes_are_refused():
     (_, w, v), (_, u, s) = arguments(square(2), 5), arguments(square(2), 5)
-    a = [[(hessians(w, v) + w * v) * dx, None], [None, u * s * dx]]
+    a = [[(hessians(w, v) + w * v) * dx, None], [None, (hessians(u, s) + u * s) * dx]]
     with pytest.raises(C1FreeError, match="mesh"):
         c1free.solve(a, [v * dx, s * dx])
 
@@ -555,16 +555,10 @@ def test_pressure_known_only_up_to_a_constant_is_a_singular_saddle_point():
 @pytest.mark.parallel
 def test_forms_that_couple_two_cells_are_refused():
     mesh = GRID.mesh(ghosts=True)
-    (_, w, v), Q = arguments(mesh, 5), fem.functionspace(mesh, ("DG", 1))
-    p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+    _, w, v = arguments(mesh, 5)
     kinks = ufl.jump(div(grad(w))) * ufl.jump(div(grad(v))) * ufl.dS
     with pytest.raises(C1FreeError, match="dS"):
         c1free.solve(hessians(w, v) * dx + kinks, v * dx, [clamped()])
-    fluxes = p * q * dx + ufl.jump(p) * ufl.jump(q) * ufl.dS
-    with pytest.raises(C1FreeError, match="dS"):
-        c1free.solve(
-            [[hessians(w, v) * dx, p * v * dx], [None, fluxes]], [v * dx, q * dx], [clamped()]
-        )
 
 
 @pytest.mark.parallel

@@ -1,0 +1,80 @@
+"""A guided plate that closes a rigid box of fluid, and its closed form."""
+
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.optimize import brentq
+from ufl import grad, inner
+
+import dolfinx_c1free as c1free
+
+
+class Cavity(NamedTuple):
+    """The unit square with stiffness D and mass m, on a fluid of some depth, density and speed."""
+
+    D: float = 1.0
+    m: float = 1.0
+    depth: float = 0.5
+    density: float = 2.0
+    speed: float = 20.0
+
+    def impedance(self, square, waves):
+        """The pressure that holds cos(mπx) cos(nπy) at ω² = `square`, for waves = m² + n²."""
+        k2 = np.pi**2 * waves
+        q = np.sqrt(complex(k2 - square / self.speed**2))
+        return (
+            self.D * k2**2 - self.m * square - self.density * square / (q * np.tanh(q * self.depth))
+        )
+
+    def square_near(self, guess, waves):
+        """The root ω² of the impedance within a thousandth of a guess."""
+        return brentq(lambda s: self.impedance(s, waves).real, 0.999 * guess, 1.001 * guess)
+
+    def forms(self, cells=(2, 2, 1), cell_type=mesh.CellType.tetrahedron, degree=4, msh=None):
+        """The stiffness and mass in (w, p), and what else a test needs."""
+        corners = [[0, 0, -self.depth], [1, 1, 0]]
+        box = msh or mesh.create_box(MPI.COMM_WORLD, corners, cells, cell_type)
+        top = mesh.locate_entities(box, 2, lambda x: np.isclose(x[2], 0))
+        plate, to_box = mesh.create_submesh(box, 2, top)[:2]
+        ds = ufl.ds(1, domain=box, subdomain_data=mesh.meshtags(box, 2, top, 1))
+        W, P = (
+            fem.functionspace(plate, ("Lagrange", 7)),
+            fem.functionspace(box, ("Lagrange", degree)),
+        )
+        (w, p), (v, q) = ([f(V) for V in (W, P)] for f in (ufl.TrialFunction, ufl.TestFunction))
+        # As Constants, so that all tests share the compiled forms.
+        rho, slow = (
+            fem.Constant(box, np.float64(value)) for value in (self.density, self.speed**-2)
+        )
+        a = [
+            [self.D * c1free.forms.hessian(W), -inner(p, v) * ds],
+            [None, inner(grad(p), grad(q)) * ufl.dx],
+        ]
+        b = [
+            [c1free.forms.mass(W, self.m), None],
+            [rho * inner(w, q) * ds, slow * inner(p, q) * ufl.dx(box)],
+        ]
+        return Forms(a, b, W, P, ds, [to_box])
+
+
+class Forms(NamedTuple):
+    a: Any
+    b: Any
+    W: Any
+    P: Any
+    ds: Any
+    maps: Any
+
+    def harmonic(self, square):
+        """a − ω² b."""
+        return [
+            [
+                x if y is None else -square * y if x is None else x - square * y
+                for x, y in zip(*rows, strict=True)
+            ]
+            for rows in zip(self.a, self.b, strict=True)
+        ]
