@@ -16,11 +16,12 @@ from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.simplex import Array, Simplex
 from dolfinx_c1free.parallel.collective import offset
 from dolfinx_c1free.parallel.exchange import global_indices
+from dolfinx_c1free.parallel.scalars import by_parts
 from dolfinx_c1free.parallel.sharing import keyed_minimum, summed
 
 
 class Nodes(NamedTuple):
-    """Distributed nodes. The methods that take values are collective.
+    """Distributed nodes. The methods that take values are collective: all complex, or none.
 
     Attributes:
         comm: The ranks.
@@ -46,6 +47,8 @@ class Nodes(NamedTuple):
         """For every node, the sum of the values that all ranks give it, or else their number."""
         if values is None:
             return summed(self.comm, self.index_map, np.bincount(nodes.ravel(), None, self.count))
+        if np.iscomplexobj(values):
+            return by_parts(lambda part: self.total(nodes, part), values)
         shape = values.shape[nodes.ndim :]
         columns = values.reshape(nodes.size, int(np.prod(shape))).T
         sums = np.stack([np.bincount(nodes.ravel(), c, self.count) for c in columns], axis=1)
