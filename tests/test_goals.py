@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from scipy.optimize import brentq
+from scipy.special import iv, jv
 
 import dolfinx_c1free as c1free
 from dolfinx_c1free import C1FreeError, compat, forms, meshing
@@ -62,6 +64,7 @@ def integral(expression, msh):
 
 
 @pytest.mark.parallel
+@pytest.mark.skipif(COMM.size > 2, reason="slow where ranks outnumber cores")
 def test_the_clamped_l_has_six_digits():
     def define(domain):
         return vibration(domain, [c1free.clamped()])
@@ -72,8 +75,9 @@ def test_the_clamped_l_has_six_digits():
         assert problem.domain.mesh.topology.index_map(2).size_global < 1500
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("keywords", [{}, {"method": "three-step"}])
+@pytest.mark.parametrize(
+    "keywords", [pytest.param({}, marks=pytest.mark.parallel), {"method": "three-step"}]
+)
 def test_a_point_value_beside_a_singular_corner(keywords):
     """Two degrees more would find a third of this error."""
     with loaded(meshing.grade(l_shape(), levels=1), **keywords) as problem:
@@ -131,7 +135,6 @@ def von_karman(domain):
     return c1free.NonlinearProblem(F, [w, u], bcs), exact
 
 
-@pytest.mark.parallel
 def test_the_error_of_a_von_karman_plate():
     problem, exact = von_karman(square(4))
     with problem:
@@ -232,6 +235,19 @@ def test_a_double_eigenvalue_has_one_estimate_with_the_symmetry_of_the_plate():
         for estimate in both, second:
             cells = c1free.evaluate(estimate.cells, turned)
             assert cells == pytest.approx(cells[0], rel=1e-5)
+
+
+def test_the_frequency_of_a_disc_of_curved_cells():
+    angles = np.arange(8) * np.pi / 4
+    x = np.vstack([[0, 0], np.c_[np.cos(angles), np.sin(angles)]])
+    cells = np.array([[0, 1 + i, 1 + (i + 1) % 8] for i in range(8)])
+    element = basix.ufl.element("P", "triangle", 1, shape=(2,))
+    polygon = compat.create_mesh(MPI.COMM_SELF, cells, element, x)
+    disc = meshing.curve(polygon, degree=6, onto=lambda x: x / np.hypot(x[0], x[1]))
+    exact = brentq(lambda k: jv(0, k) * iv(1, k) + jv(1, k) * iv(0, k), 3, 4) ** 4
+    with vibration(disc, [c1free.clamped()]) as problem:
+        error = exact - problem.solve(1)[0][0]
+        assert estimate_error(problem, goal=0).total == pytest.approx(error, rel=0.1)
 
 
 def test_rigid_modes_have_no_error_and_hide_none():

@@ -151,7 +151,7 @@ def _of_solution(problem: Any, goal: Any, stack: ExitStack) -> tuple[float, Arra
         same.update(known)
         levels = [Level(same, [solution.state], known)]
     levels += [solved_again(solution, stack.enter_context(enriched(discrete, g))) for g in gains]
-    errors, sizes = energies(*levels[:2], levels[gains[0] > 0])
+    errors, sizes = energies(levels[0], levels[1], levels[gains[0] > 0])
     floor = _rigid_energy(levels[1]) + _cancelled_energy(levels[1])
     energy = max(comm.allreduce(sizes.sum()), floor)
     if goal is None:
@@ -160,7 +160,7 @@ def _of_solution(problem: Any, goal: Any, stack: ExitStack) -> tuple[float, Arra
         *(dual(level, functions, goal, g) for level, g in zip(levels, [0, *gains], strict=True)),
         strict=True,
     )
-    weight = comm.allreduce(energies(*adjoints[:2], levels[1])[1].sum())
+    weight = comm.allreduce(energies(adjoints[0], adjoints[1], levels[1])[1].sum())
     scale = max(abs(values[0]), _CANCELLED * np.sqrt(energy * weight))
     return *extrapolated(levels, adjoints, values, degrees), scale or abs(values[2])
 
@@ -204,7 +204,7 @@ def _of_modes(
     shares[len(others) :] = (1 if of_value else copies.sum()) / len(cluster.values)
     # Rigid motions have no size of their own to be measured against.
     sizes = np.abs(values[values != 0])
-    pole = _POLE * sizes.min() if len(sizes) else found.pole
+    pole = _POLE * sizes.min() if len(sizes) else found.pole.real
     sizes = np.where(values != 0, np.abs(values), abs(pole))
     states = np.vstack([found.states[others], cluster.states]) * np.sqrt(shares / sizes)[:, None]
     levels, changes = [Level(discrete, list(states))], [0.0]
@@ -215,7 +215,7 @@ def _of_modes(
     if of_value:
         error, cells = extrapolated(levels, levels, changes, degrees)
         return sizes[0] * error, sizes[0] * cells, sizes[0]
-    errors = energies(*levels[:2], levels[gains[0] > 0])[0]
+    errors = energies(levels[0], levels[1], levels[gains[0] > 0])[0]
     return np.sqrt(discrete.comm.allreduce(errors.sum())), np.sqrt(errors), 1.0
 
 

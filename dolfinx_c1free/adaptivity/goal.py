@@ -58,9 +58,10 @@ def extrapolated(
     fitted to the two steps in degree, which tells what the second leaves, as a multiple of itself.
     """
     steps = []
-    for i in range(2):
-        errors = energies(primal[i], primal[i + 1], primal[i + 1])[0]
-        weights = errors if adjoint is primal else energies(*adjoint[i : i + 2], primal[i + 1])[0]
+    for i in 0, 1:
+        errors = weights = energies(primal[i], primal[i + 1], primal[i + 1])[0]
+        if adjoint is not primal:
+            weights = energies(adjoint[i], adjoint[i + 1], primal[i + 1])[0]
         steps.append(np.sqrt(errors * weights))
     first, second, third = degrees[:, None] ** -_EXPONENTS[::-1]
     ratios = np.divide(steps[1], steps[0], out=np.zeros_like(steps[0]), where=steps[0] > 0)
