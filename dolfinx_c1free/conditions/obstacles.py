@@ -17,6 +17,7 @@ from dolfinx_c1free.conditions.kinds import Bound
 from dolfinx_c1free.conditions.support import on_cells
 from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.expressions import Tabulator
+from dolfinx_c1free.expressions.scalars import require_real
 from dolfinx_c1free.geometry.maps import CellMap
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.blocks import Term
@@ -110,7 +111,8 @@ class Obstacles:
         levels = np.full((len(self._bounds), len(self.components)), -np.inf)
         with failing_together(self._geometry.comm, _UNREADABLE):
             for (bound, level), at in zip(self._by_bound(levels), self._tabulators, strict=True):
-                level[:] = bound.sign * at(cells, self._points[bound.component])
+                found = at(cells, self._points[bound.component])
+                level[:] = bound.sign * require_real(found, "The bound of an obstacle")
                 self._refuse(bound, ~(level < np.inf), "is NaN or out of reach", "Correct it")
         return levels
 

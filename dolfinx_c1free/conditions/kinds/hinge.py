@@ -81,7 +81,7 @@ class Hinge(Support):
             stiffness = Tabulator(self.stiffness, geometry.mesh, geometry.axes)
             for points, facet, unit in self.unit_springs(space, stiffness.degree):
                 values = stiffness(unit.cells, points, facet)
-                if not np.all((values >= 0) & (values < np.inf)):
+                if not np.all((values.real >= 0) & np.isfinite(values)):
                     raise C1FreeError(f"The stiffness of {self.label} must be finite, and ≥ 0.")
                 terms.append(unit._replace(D=values[..., None, None] * unit.D))
         return terms

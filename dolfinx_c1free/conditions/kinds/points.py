@@ -206,7 +206,7 @@ class PointConstraints:
         geometry, comm = self._geometry, self._geometry.comm
         # Axis 0: the point's own support, and the edge support under it. Axis 2: the value at the
         # point, and at its cell's centre, which gives a scale to data that vanish at the point.
-        table = np.zeros((2, len(self.points), 2))
+        table = np.zeros((2, len(self.points), 2), complex)
         with failing_together(comm, "A support's data cannot be evaluated"):
             for i, support in enumerate(self._supports):
                 row, holder = (
@@ -220,7 +220,7 @@ class PointConstraints:
                     evaluate = Tabulator(support.value, geometry.mesh, geometry.axes)
                     table[row, points] = evaluate(cells, np.stack([reference, centres], axis=1))
         comm.Allreduce(MPI.IN_PLACE, table)
-        values, on_lines = table[:, :, 0]
+        values, on_lines = narrowed(table[:, :, 0])
         others = np.where(self.line >= 0, on_lines, values[self.original])
         if not (faulty := ~np.isfinite(values)).any():
             scale = np.abs(table).max(initial=0, where=np.isfinite(table))

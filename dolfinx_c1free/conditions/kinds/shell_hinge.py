@@ -174,12 +174,14 @@ class ShellHinge(AngleSupport, Hinge):
         if self.rigid:
             return super().moduli(space)
         stiffness, positions = ufl.as_ufl(self.stiffness), self.angles(space).positions
-        values = self.sides.sample(stiffness, positions, f"The stiffness of {self.label}")
+        subject = f"The stiffness of {self.label}"
+        values = self.sides.sample(stiffness, positions, subject, real=self.nonlinear)
         # A stiffness that falls to zero at a vertex may be extrapolated to just below it.
-        sound = np.all((values >= -1e-12 * values.max(initial=0)) & (values < np.inf))
+        sound = np.all((values.real >= -1e-12 * abs(values).max(initial=0)) & np.isfinite(values))
         if not space.geometry.comm.allreduce(sound, MPI.LAND):
             raise C1FreeError(f"The stiffness of {self.label} must be finite, and ≥ 0.")
-        return np.maximum(values + self.sides.across(values), 0) / 2
+        means = (values + self.sides.across(values)) / 2
+        return means - np.minimum(means.real, 0)
 
 
 class Joint(ShellHinge):
@@ -311,7 +313,7 @@ class Angles:
         for rows, table, vectors, change in self._moved(local):
             gradient, B = _angle_gradient(vectors).reshape(*change.shape, 9, 1), self._B[rows]
             H = gradient * gradient.swapaxes(2, 3)
-            change[moduli[rows] * np.abs(change) > largest[rows]] = 0
+            change[np.abs(moduli[rows] * change) > largest[rows]] = 0
             H += change[..., None, None] * _angle_hessian(vectors)
             D = (moduli * self._weights)[rows, :, None, None] * (B.swapaxes(2, 3) @ H @ B)
             terms.append(Term(self._sides.cells[rows], table, (D + D.swapaxes(2, 3)) / 2, table))
