@@ -51,6 +51,7 @@ class EigenProblem(Problem):
         family: ``"morgan-scott"`` or ``"argyris"``.
         petsc_options: Options for SLEPc (``eps_*``) and the linear solver, without the prefix.
         petsc_options_prefix: Their prefix, ``"c1free_"`` by default.
+        entity_maps: As for `LinearProblem`.
 
     Attributes:
         values: The eigenvalues of the last solve that succeeded. Empty before the first.
@@ -79,6 +80,7 @@ class EigenProblem(Problem):
         family: str = "morgan-scott",
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
+        entity_maps: Any = None,
     ) -> None:
         self._options = options = SolverOptions.of(None, petsc_options_prefix, petsc_options)
         options.warn_of_foreign(("snes_", "ts_"), "eigensolve")
@@ -87,8 +89,9 @@ class EigenProblem(Problem):
         self._spaces, self._is_list = spaces, _ = spaces_of(a, "a")
         super().__init__(bcs, ())
         with one_thread():
-            variational = VariationalProblem.on(spaces)
-            stiffness = _matrix(variational, matrix_blocks(a, spaces, "a"), "a")
+            blocks = matrix_blocks(a, spaces, "a")
+            variational = VariationalProblem.on(spaces, None, None, entity_maps, blocks, smooth)
+            stiffness = _matrix(variational, blocks, "a")
             mass = _matrix(variational, matrix_blocks(b, spaces, "b"), "b")
             # The solver is given a + σc as one form, with the pole σ as a Constant in it.
             self._pole = fem.Constant(variational.fields.mesh, 0.0)
@@ -156,6 +159,8 @@ class EigenProblem(Problem):
             raise C1FreeError(
                 "Damped eigenvalues are complex, so none is lowest. Leave `which` out."
             )
+        if lowest:
+            self._alive().variational.refuse_companions('which="lowest"')
         with self._solving():
             self._found = None
             if self._changes()[0]:
@@ -212,6 +217,7 @@ def eigensolve(
     family: str = "morgan-scott",
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str | None = None,
+    entity_maps: Any = None,
 ) -> tuple[npt.NDArray, list[Any]]:
     """Find λ and C¹ functions w with a(w, v) = λ b(w, v) for all v. Collective; needs SLEPc.
 
@@ -231,6 +237,7 @@ def eigensolve(
         family=family,
         petsc_options=petsc_options,
         petsc_options_prefix=petsc_options_prefix,
+        entity_maps=entity_maps,
     ) as problem:
         return problem.solve(count, shift=shift, which=which)
 

@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx_c1free.assembly.bilinear import BilinearForm, Magnitudes, same_terms
 from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.geometry.simplex import Array
-from dolfinx_c1free.linalg.blocks import Term
+from dolfinx_c1free.linalg.blocks import Sparse, Term
 from dolfinx_c1free.linalg.operator import CellOperator
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
 
@@ -181,7 +181,12 @@ class Pencil:
         unknowns, sums = self.a.unknowns, np.zeros(2)
         local = unknowns.layout.with_ghosts(self.scaled(x))
         for k, form in enumerate((self.a, self.b)):
-            for cells, test, D, trial in (term for term in form.terms if len(term.cells)):
+            sums[k] += sum(
+                abs(local) @ abs(t.D) @ abs(local) for t in form.terms if isinstance(t, Sparse)
+            )
+            for cells, test, D, trial in (
+                t for t in form.terms if isinstance(t, Term) and len(t.cells)
+            ):
                 left, right = (abs(unknowns.evaluate(cells, t, None, local)) for t in (test, trial))
                 sums[k] += np.sum(left[..., None, :] @ abs(D) @ right[..., None])
         return self.comm.allreduce(sums)
