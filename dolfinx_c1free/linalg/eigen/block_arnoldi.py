@@ -24,7 +24,7 @@ _SAFETY = 500
 _CANCELLATION = 1e3
 # Eigenvalues this close count as copies, which converge together (a choice).
 CLUSTER = 1e-3
-# The entries of a strip in `_products`: 4 kB of each row.
+# The entries of a strip in `inner_products`: 4 kB of each row.
 _STRIP = 512
 
 
@@ -58,7 +58,7 @@ def block_subspace(
     values, mixtures = comm.bcast(_leading(H, wanted) if comm.rank == 0 else None)
     copies = np.sum(np.abs(values[:, None] / values - 1) < CLUSTER, axis=0).max()
     rows = mixtures @ basis
-    if not np.allclose(_sum(comm, rows @ rows.T), np.eye(len(rows)), atol=1e-6):
+    if not np.allclose(inner_products(comm, rows, rows), np.eye(len(rows)), atol=1e-6):
         return None
     return values, rows, complete and copies < _WIDTH
 
@@ -78,7 +78,8 @@ def _arnoldi(
     """Orthonormal rows V and H, so that the operator maps all but the last block to Hᵀ V."""
     most = most_vectors(count)
     # Pages that are never written take no memory.
-    basis, H = np.empty((most + _WIDTH, start.shape[1])), np.zeros((most + _WIDTH, most))
+    basis = np.empty((most + _WIDTH, start.shape[1]), start.dtype)
+    H = np.zeros((most + _WIDTH, most), start.dtype)
     basis[:_WIDTH], residual = start, 1.0
     if _orthonormalise(comm, basis[:_WIDTH]) is None:
         return None
@@ -100,18 +101,18 @@ def _arnoldi(
 def _orthonormalise(comm: MPI.Comm, basis: Array) -> Array | None:
     """Make the last block orthonormal to all, in place. Returns it in that basis, as columns."""
     known, block = len(basis) - _WIDTH, basis[-_WIDTH:]
-    weights, rest = np.eye(len(basis), _WIDTH, -known), np.empty_like(block)
+    weights, rest = np.eye(len(basis), _WIDTH, -known, basis.dtype), np.empty_like(block)
     # The last two blocks go first, or else each would pass its round-off on to the next.
     for first in (max(known - 2 * _WIDTH, 0), 0, 0, 0, 0):
-        overlap = _sum(comm, _products(block, basis[first:known]))
+        overlap = inner_products(comm, block, basis[first:known])
         np.matmul(overlap, basis[first:known], out=rest)
         np.subtract(block, rest, out=rest)
-        if not 0 < (gram := _sum(comm, rest @ rest.T)).trace() < np.inf:
+        if not 0 < (gram := inner_products(comm, rest, rest)).trace().real < np.inf:
             return None
         squares, axes = comm.bcast(np.linalg.eigh(gram))
         # Where only round-off is left, that serves as a new direction.
         sizes = np.sqrt(np.maximum(squares, 1e-15 * squares[-1]))
-        np.matmul((axes / sizes).T, rest, out=block)
+        np.matmul((axes / sizes).conj().T, rest, out=block)
         weights[first:known] += overlap.T @ weights[known:]
         weights[known:] = (axes * sizes).T @ weights[known:]
         largest = np.linalg.svd(overlap, compute_uv=False).max(initial=sizes[-1])
@@ -120,12 +121,15 @@ def _orthonormalise(comm: MPI.Comm, basis: Array) -> Array | None:
     return None
 
 
-def _products(rows: Array, others: Array) -> Array:
-    """All dot products. In short strips BLAS does not copy the rows, which saves a quarter."""
+def inner_products(comm: MPI.Comm, rows: Array, others: Array) -> Array:
+    """Σ x conj(y) for each row x and each other row y. Collective."""
+    # In short strips BLAS does not copy the rows, which saves a quarter.
     count, size = rows.shape[1] // _STRIP, rows.shape[1] // _STRIP * _STRIP
+    rows = rows.conj()
     left, right = (a[:, :size].reshape(len(a), count, _STRIP) for a in (rows, others))
     strips = left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)
-    return strips.sum(axis=0) + rows[:, size:] @ others[:, size:].T
+    comm.Allreduce(MPI.IN_PLACE, sums := strips.sum(axis=0) + rows[:, size:] @ others[:, size:].T)
+    return sums.conj()
 
 
 def _progress(H: Array, count: int, margin: float) -> tuple[float, int, bool]:
@@ -144,11 +148,6 @@ def _leading(H: Array, count: int) -> tuple[Array, Array]:
     sizes = np.sort(np.abs(np.linalg.eigvals(H[:-_WIDTH])))[::-1]
     # The vectors of repeated values may be nearly parallel, unlike Schur's.
     cut = (sizes[count - 1] + sizes[sizes < sizes[count - 1] * (1 - 1e-9)].max(initial=0)) / 2
-    T, Q, kept = schur(H[:-_WIDTH], sort=lambda real, imaginary: np.hypot(real, imaginary) > cut)
+    T, Q, kept = schur(H[:-_WIDTH], sort=lambda x, y=0: abs(x + 1j * y) > cut)
     # One more product with the operator is free, and leaves only what is in its range.
-    return np.diag(T)[:kept], np.linalg.qr(H @ Q[:, :kept])[0].T
-
-
-def _sum(comm: MPI.Comm, local: Array) -> Array:
-    comm.Allreduce(MPI.IN_PLACE, local)
-    return local
+    return np.diag(T)[:kept].real, np.linalg.qr(H @ Q[:, :kept])[0].T

@@ -1,4 +1,4 @@
-"""The eigenpairs of a symmetric pencil within a small subspace."""
+"""The eigenpairs of a Hermitian pencil within a small subspace."""
 
 from itertools import pairwise
 
@@ -8,11 +8,11 @@ from dolfinx_c1free.linalg.layout import Array
 
 
 def ritz_pairs(A: Array, B: Array) -> tuple[Array, Array] | None:
-    """The eigenvalues of A y = λ B y, and rows y that make B diagonal with entries ±1.
+    """The eigenvalues of y A = λ y B, and rows y that make y B yᴴ diagonal with entries ±1.
 
     None if no combination of the two is definite.
     """
-    A, B = (A + A.T) / 2, (B + B.T) / 2
+    A, B = (A + A.conj().T) / 2, (B + B.conj().T) / 2
     rows = _diagonalising(A, B)
     if rows is None:
         # A definite combination has its zero between the eigenvalues of B's two signs.
@@ -22,14 +22,14 @@ def ritz_pairs(A: Array, B: Array) -> tuple[Array, Array] | None:
         rows = next((found for found in attempts if found is not None), None)
     if rows is None:
         return None
-    a, b = (np.einsum("ij,ij->i", rows @ matrix, rows) for matrix in (A, B))
+    a, b = (np.einsum("ij,ij->i", rows @ matrix, rows.conj()).real for matrix in (A, B))
     return a / b, rows / np.sqrt(np.abs(b))[:, None]
 
 
 def _diagonalising(matrix: Array, metric: Array) -> Array | None:
     """Rows that make both diagonal, or None unless the metric is definite."""
     try:
-        factor = np.linalg.inv(np.linalg.cholesky(np.sign(metric[0, 0]) * metric))
+        factor = np.linalg.inv(np.linalg.cholesky(np.sign(metric[0, 0].real) * metric))
     except np.linalg.LinAlgError:
         return None
-    return np.linalg.eigh(factor @ matrix @ factor.T)[1].T @ factor
+    return np.linalg.eigh(factor @ matrix @ factor.conj().T)[1].conj().T @ factor

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Complex, Integral
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,14 @@ from dolfinx_c1free.assembly.bilinear import BilinearForm
 from dolfinx_c1free.assembly.integrals import Block
 from dolfinx_c1free.conditions.boundary_conditions import BoundaryConditions
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.expressions.scalars import scalar_type
 from dolfinx_c1free.linalg import orphans
 from dolfinx_c1free.linalg.eigen.block_arnoldi import most_vectors
 from dolfinx_c1free.linalg.eigen.dominant import load_slepc
 from dolfinx_c1free.linalg.memory import require_memory
 from dolfinx_c1free.linalg.options import EIGEN_OPTIONS, Options, SolverOptions, check_eps_options
 from dolfinx_c1free.linalg.runtime import one_thread
+from dolfinx_c1free.parallel.scalars import narrowed
 from dolfinx_c1free.problems.base import Problem
 from dolfinx_c1free.problems.discrete.discretisation import Discretisation, checked_conditions
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, quietly
@@ -39,8 +41,8 @@ class EigenProblem(Problem):
     methods are collective. The problem is a context manager that calls `destroy` on exit.
 
     Args:
-        a: A real bilinear form: the stiffness. It may be unsymmetric, or leave rigid motions free.
-            Several fields are given as for `LinearProblem`, and lists make each mode a list.
+        a: The stiffness. It may be unsymmetric or complex, or leave rigid motions free. Several
+            fields are given as for `LinearProblem`, and lists make each mode a list.
         b: Another on the same space, which may be indefinite or zero in places. With
             `forms.mass`, λ is the square of the angular frequency. With minus
             `forms.prestress`, it is the factor on those forces at which the plate buckles.
@@ -94,7 +96,8 @@ class EigenProblem(Problem):
             stiffness = _matrix(variational, blocks, "a")
             mass = _matrix(variational, matrix_blocks(b, spaces, "b"), "b")
             # The solver is given a + σc as one form, with the pole σ as a Constant in it.
-            self._pole = fem.Constant(variational.fields.mesh, 0.0)
+            self._pole = fem.Constant(variational.fields.mesh, np.complex128(0))
+            self._dtype = scalar_type(a, b, damping)
             blocks = [] if damping is None else matrix_blocks(damping, spaces, "damping")
             self._friction = _matrix(variational, blocks, "damping")
             blocks = [block._replace(form=self._pole * block.form) for block in blocks]
@@ -124,15 +127,15 @@ class EigenProblem(Problem):
             old.destroy()
 
     def solve(
-        self, count: int = 6, *, shift: float | None = None, which: str = "nearest"
+        self, count: int = 6, *, shift: complex | None = None, which: str = "nearest"
     ) -> tuple[npt.NDArray, list[Any]]:
         """Solve with the current coefficients and supports.
 
         Args:
             count: How many eigenvalues to find. A repeated one counts as often as it occurs, and
                 a conjugate pair as two.
-            shift: The real number that they are to be nearest to. It may be an eigenvalue itself.
-            which: ``"nearest"``, or ``"lowest"`` for the algebraically lowest values of symmetric
+            shift: The real or complex number that they are to be nearest to. It may be one of them.
+            which: ``"nearest"``, or ``"lowest"`` for the algebraically lowest values of Hermitian
                 forms, with no negative one missed. A shift is then only a guess of the lowest.
 
         Returns:
@@ -141,18 +144,18 @@ class EigenProblem(Problem):
             ``"lowest"``, they ascend. The modes are b-orthogonal with b(w, w) = ±1, and their
             highest peak is positive.
 
-            With damping or an unsymmetric form, values and modes are complex. Of a conjugate pair,
-            the positive imaginary part comes first. The modes have abs(b(w, conj(w))) = 1 and
-            a positive peak, but are not orthogonal.
+            With damping, or a form that is not symmetric or Hermitian, the values are complex. Of
+            a conjugate pair, the positive imaginary part comes first. The modes have
+            abs(b(w, w)) = 1 and a positive peak, but are not orthogonal.
 
         Raises:
             C1FreeError: If the problem is ill posed, or has fewer than `count` eigenvalues.
         """
         if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
             raise C1FreeError(f"count is {count!r}. Give a positive whole number.")
-        if shift is not None and not (isinstance(shift, Real) and np.isfinite(shift)):
-            raise C1FreeError(f"The shift is {shift!r}. Give a finite real number, or None.")
-        shift = None if shift is None else float(shift)
+        if shift is not None and not (isinstance(shift, Complex) and np.isfinite(shift)):
+            raise C1FreeError(f"The shift is {shift!r}. Give a finite number, or None.")
+        shift = None if shift is None else narrowed(complex(shift))
         if not isinstance(which, str) or which not in ("nearest", "lowest"):
             raise C1FreeError(f"which is {which!r}. Choose 'nearest' or 'lowest'.")
         if (lowest := which == "lowest") and self._friction:
@@ -167,14 +170,15 @@ class EigenProblem(Problem):
                 self._build(self._listed()[0])
             discretisation = self._alive().discretisation
             _check_no_data(discretisation.conditions)
-            _check_count(discretisation, int(count), 1 + bool(self._friction))
             pencil, options = Pencil(self._alive(), self._damping), self._slepc_options
+            _check_count(pencil, int(count), np.iscomplexobj(shift))
             check_eps_options(options, shift or 0.0, count)
             starts = [[u.x.array for u in mode] for mode in self._guesses]
             guesses, self._guesses = np.array([discretisation.transfer.read(x) for x in starts]), ()
             found = EigenSolution(pencil, options, int(count), shift, lowest, guesses)
             options.warn_of_unread(pencil.comm, among=EIGEN_OPTIONS, unless=("st_type",))
-            modes = as_functions(discretisation, self._spaces, found.states)
+            dtype = np.result_type(self._dtype, scalar_type(self._bcs))
+            modes = as_functions(discretisation, self._spaces, found.states, dtype)
         self._found, self.values = found, found.values.copy()
         self.modes = [mode if self._is_list else mode[0] for mode in modes]
         return self.values, self.modes
@@ -210,7 +214,7 @@ def eigensolve(
     bcs: Sequence[Any] = (),
     *,
     count: int = 6,
-    shift: float | None = None,
+    shift: complex | None = None,
     which: str = "nearest",
     damping: Any = None,
     smooth: Sequence[bool] | None = None,
@@ -242,8 +246,9 @@ def eigensolve(
         return problem.solve(count, shift=shift, which=which)
 
 
-def _check_count(discretisation: Discretisation, count: int, order: int) -> None:
-    """Refuse more modes than a problem of this order in λ has, or than the memory holds."""
+def _check_count(pencil: Pencil, count: int, complex_shift: bool) -> None:
+    """Refuse more modes than the problem has, or than the memory holds."""
+    discretisation, order = pencil.problem.discretisation, 1 + pencil.damped
     dofmaps = [space.dofmap for space in discretisation.fields.spaces]
     if count > order * (nodal := sum(d.index_map.size_global * d.index_map_bs for d in dofmaps)):
         raise C1FreeError(
@@ -254,6 +259,7 @@ def _check_count(discretisation: Discretisation, count: int, order: int) -> None
     # The Krylov basis, its dense projection, and each mode with its products with A and B.
     basis, size = min(most_vectors(count), nodal), discretisation.space.layout.owned
     numbers = (basis + 3 * count) * order * size + basis**2
+    numbers *= 1 + (complex_shift or not pencil.real)
     require_memory(discretisation.comm, 8 * numbers, f"eigensolve with count={count}")
 
 

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from dolfinx_c1free.geometry.plane import bounds
 from dolfinx_c1free.geometry.simplex import barycentric
+from dolfinx_c1free.parallel.scalars import narrowed
 from dolfinx_c1free.problems.discrete.discretisation import Discretisation
 
 # Peaks are weighted by 1 − this · x / size, so that of a symmetric mode's equal peaks the same one
@@ -19,11 +20,12 @@ _TILT = np.array([1e-3, 1.618e-3, 2.414e-3])
 
 
 def as_functions(
-    discretisation: Discretisation, spaces: Sequence[Any], states: npt.NDArray
+    discretisation: Discretisation, spaces: Sequence[Any], states: npt.NDArray, dtype: Any
 ) -> list[list[fem.Function]]:
     """For each real or complex state, a Function on each space. The states take their signs."""
+    dtype = np.result_type(dtype, states).type
     modes = [
-        [fem.Function(V, name=f"mode_{i + 1}", dtype=states.dtype.type) for V in spaces]
+        [fem.Function(V, name=f"mode_{i + 1}", dtype=dtype) for V in spaces]
         for i in range(len(states))
     ]
     arrays = [[u.x.array for u in mode] for mode in modes]
@@ -32,7 +34,7 @@ def as_functions(
             discretisation.transfer.write(np.ascontiguousarray(part(state)), list(map(part, own)))
     for peak, state, own in zip(_peaks(discretisation, arrays), states, arrays, strict=True):
         for array in (state, *own) if peak else ():
-            array *= abs(peak) / peak
+            array *= narrowed(abs(peak) / peak)
     return modes
 
 

@@ -13,9 +13,10 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_c1free.assembly.bilinear import BilinearForm, Magnitudes, same_terms
+from dolfinx_c1free.assembly.integrals import check_conjugates
 from dolfinx_c1free.errors import C1FreeError
-from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.blocks import Sparse, Term
+from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.operator import CellOperator
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
 
@@ -24,6 +25,8 @@ from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
 CLEARANCE = 2.718e-4
 # A choice: values this much smaller than the pole look alike.
 _FAR = 1e4
+# An imaginary part above this share of a coefficient is no round-off: some 500 roundings.
+_IMAGINARY = 1e-13
 
 
 class BadPole(Exception):
@@ -47,6 +50,7 @@ class Pencil:
         a: A on states in the user's units. So are `b` and `c`.
         size: The number of this rank's unknowns.
         damped: Whether there is a C.
+        real: Whether the matrices are.
         violation: The relative jump in slope that the solver may leave between cells.
         lowest: A low estimate of the size of the first eigenvalue that is not zero.
         least: Likewise, but of s where there is damping: `lowest` is then that of s².
@@ -69,9 +73,13 @@ class Pencil:
         self.a = CellOperator(space.unknowns, [*a.terms, *problem.springs()])
         self.b = CellOperator(space.unknowns, b.terms)
         self.c = CellOperator(space.unknowns, damping.form.terms if damping else ())
+        if is_complex := any(form.is_complex for form in self._forms()):
+            check_conjugates(integral for form in self._forms() for integral in form.integrals)
+        self.real = not is_complex and space.unknowns.phases is None
         self.lowest, self.typical, self.stiffest = self._estimates(a.magnitudes, b.magnitudes)
         self.least = self.lowest**0.5 if self.damped else self.lowest
         self._units: Array | None = None
+        self._version = space.unknowns.version
         # The pole and the terms at it, in a list that the adjoint shares.
         self._adjoint, self._shifted = False, list[Any]()
 
@@ -86,16 +94,22 @@ class Pencil:
         """The σ of the problem's system."""
         return self._shifted[0]
 
-    def _terms(self) -> list[Term]:
+    def _forms(self) -> list[BilinearForm]:
         forms = self.problem.matrix, self.problem.mass, self.damping and self.damping.form
-        return [term for form in forms if form for term in form.terms] + self.problem.springs()
+        return [form for form in forms if form]
+
+    def _terms(self) -> list[Term]:
+        return [term for form in self._forms() for term in form.terms] + self.problem.springs()
 
     def is_current(self) -> bool:
         """Whether the coefficients are those of the last `set_shift`."""
         self.problem.evaluate()
         if self.damping is not None:
             self.damping.form.update()
-        return self.comm.allreduce(same_terms(self._terms(), self._shifted[1]), op=MPI.LAND)
+        same = self._version == self.a.unknowns.version and same_terms(
+            self._terms(), self._shifted[1]
+        )
+        return self.comm.allreduce(same, op=MPI.LAND)
 
     def _estimates(self, a: Magnitudes, b: Magnitudes) -> tuple[float, float, float]:
         """Stiffness over mass, for a wave that is as long as the mesh."""
@@ -127,24 +141,33 @@ class Pencil:
         logs = np.log(sizes[sizes > 0])
         return np.exp(np.divide(*self.comm.allreduce(np.array([logs.sum(), len(logs)]))))
 
-    def poles(self, shift: float) -> list[float]:
+    def poles(self, shift: Any) -> list[Any]:
         """Ever farther σ to try, on the side of the shift where a stable problem has no values."""
-        size = shift**2 if self.damped else abs(shift)
+        size = abs(shift) ** (1 + self.damped)
         # The factors are not round, or they might meet an eigenvalue too.
         step, factors = max(self.lowest, 3 * CLEARANCE * size), np.array([1, 31.7, 1013])
         offsets = [CLEARANCE * size, *(step * factors), step * 1.07e6]
         offsets += [far for far in self.typical * factors if far > offsets[-1]]
         return [shift + (offset**0.5 if self.damped else -offset) for offset in offsets]
 
-    def dwarfs(self, value: float, eigenvalues: npt.NDArray) -> bool:
+    def dwarfs(self, value: complex, eigenvalues: npt.NDArray) -> bool:
         """Whether all these eigenvalues are as good as zero beside a value."""
         return abs(value) > _FAR * np.abs(eigenvalues).max(initial=self.least)
 
     @property
     def symmetric(self) -> bool:
-        """Whether the coefficients show A and B to be symmetric, without integration by parts."""
+        """Whether the coefficients show A and B to be Hermitian, without integration by parts."""
         terms = (*self.a.terms, *self.b.terms)
         return self.comm.allreduce(all(term.is_symmetric() for term in terms), op=MPI.LAND)
+
+    @property
+    def lossy(self) -> bool:
+        """Whether imaginary coefficients, however small, show A or B not to be Hermitian."""
+        terms = [t for t in (*self.a.terms, *self.b.terms) if isinstance(t, Term)]
+        blocks = (t.D for t in terms if t.test is t.trial and np.iscomplexobj(t.D))
+        diagonals = (np.einsum("cqii->cqi", D) for D in blocks)
+        found = any(np.any(np.abs(d.imag) > _IMAGINARY * np.abs(d)) for d in diagonals)
+        return self.comm.allreduce(found, op=MPI.LOR)
 
     @property
     def has_mass(self) -> bool:
@@ -177,7 +200,7 @@ class Pencil:
         return self.scaled(self.c.apply(self.scaled(x), None, self._adjoint))
 
     def uncancelled(self, x: Array) -> Array:
-        """xᵀA x and xᵀB x for one vector, if no terms at a point cancelled."""
+        """xᴴA x and xᴴB x for one vector, if no terms at a point cancelled."""
         unknowns, sums = self.a.unknowns, np.zeros(2)
         local = unknowns.layout.with_ghosts(self.scaled(x))
         for k, form in enumerate((self.a, self.b)):
@@ -191,7 +214,7 @@ class Pencil:
                 sums[k] += np.sum(left[..., None, :] @ abs(D) @ right[..., None])
         return self.comm.allreduce(sums)
 
-    def set_shift(self, shift: float) -> None:
+    def set_shift(self, shift: complex) -> None:
         """Choose σ. It is a `BadPole` if a − σb leaves a plate free to move."""
         shift = shift.conjugate() if self._adjoint else shift
         if self.damping is not None:

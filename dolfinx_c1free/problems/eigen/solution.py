@@ -1,13 +1,12 @@
 """What an eigenproblem has found, with the clusters and left modes that derivatives need."""
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
 from dolfinx_c1free.assembly.bilinear import BilinearForm
-from dolfinx_c1free.linalg.operator import CellOperator
 from dolfinx_c1free.linalg.options import Options
 from dolfinx_c1free.linalg.runtime import one_thread
 from dolfinx_c1free.problems.eigen.pencil import Pencil
@@ -15,6 +14,7 @@ from dolfinx_c1free.problems.eigen.spectrum import (
     Found,
     Spectrum,
     UnsymmetricError,
+    ascending,
     by_distance,
 )
 from dolfinx_c1free.problems.eigen.unsymmetric import ComplexSpectrum
@@ -65,7 +65,7 @@ class EigenSolution:
         spectrum, found, centre = Spectrum(pencil, options, guesses), None, shift or 0.0
         if lowest:
             found = spectrum.lowest(centre.real, count)
-        elif not pencil.damped:
+        elif not (pencil.damped or pencil.lossy):
             with suppress(UnsymmetricError):
                 found = spectrum.nearest(centre.real, count)
         if not lowest and (
@@ -76,8 +76,7 @@ class EigenSolution:
         self.hermitian = found is not None
         self._found = found = found or ComplexSpectrum(pencil, options).nearest(centre, count)
         values = found.values[:count]
-        ascending = np.lexsort((-values.imag, values.real))
-        order = by_distance(values, 0) if shift is None and not lowest else ascending
+        order = by_distance(values, 0) if shift is None and not lowest else ascending(values)
         self.values, self.states = values[order], found.states[order]
         self._lefts: Found | None = None
 
@@ -99,20 +98,13 @@ class EigenSolution:
         gap = np.conj(value - self.pole) if left else value - self.pole
         return gap * self._mass(value, self.pole, state, left)
 
-    def _mass(
-        self, one: complex, other: complex, x: npt.NDArray, left: bool = False
-    ) -> npt.NDArray:
+    def _mass(self, one: Any, other: Any, x: npt.NDArray, left: bool = False) -> npt.NDArray:
         """Minus the divided difference of T between two values, or its adjoint, times states."""
-
-        def times(form: CellOperator) -> npt.NDArray:
-            y = form.apply(x.real.copy(), None, left)
-            return y + 1j * form.apply(x.imag.copy(), None, left) if np.iscomplexobj(x) else y
-
         b, c = self.pencil.b, self.pencil.c
         if not self.pencil.damped:
-            return times(b)
+            return b.apply(x, None, left)
         total = np.conj(one + other) if left else one + other
-        return -times(c) - total * times(b)
+        return -c.apply(x, None, left) - total * b.apply(x, None, left)
 
     def cluster(self, index: int, tolerance: float = 1e-6) -> Cluster:
         """All values within a relative distance of `values[index]`, also beyond their count."""
@@ -122,11 +114,16 @@ class EigenSolution:
             self._found = found = self._covering(self._found, value, width)
             members = np.abs(found.values - value) <= width
             values, states = found.values[members], found.states[members]
-            lefts, mean = states, values.mean()
+            lefts, duals = states, values
             if not self.hermitian:
                 self._lefts = found = self._covering(self._lefts, value, width)
-                lefts = found.states[np.argsort(abs(found.values.conj() - mean))[: len(values)]]
-            masses = pencil.comm.allreduce(lefts.conj() @ self._mass(mean, mean, states).T)
+                same = np.argsort(abs(found.values.conj() - values.mean()))[: len(values)]
+                lefts, duals = found.states[same], found.values[same].conj()
+            products = [
+                self._mass(dual, values[:, None], states) @ y.conj()
+                for y, dual in zip(lefts, duals, strict=True)
+            ]
+            masses = pencil.comm.allreduce(np.array(products))
         return Cluster(values, states, np.linalg.inv(masses).conj() @ lefts)
 
     def _covering(self, found: Found | None, value: complex, width: float) -> Found:

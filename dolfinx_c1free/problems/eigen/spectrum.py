@@ -1,18 +1,18 @@
-"""The eigenvalues of a symmetric pencil nearest a shift, with all their copies."""
+"""The eigenvalues of a Hermitian pencil nearest a shift, with all their copies."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 
 from dolfinx_c1free.errors import C1FreeError, ConvergenceError
-from dolfinx_c1free.linalg.eigen.block_arnoldi import CLUSTER, block_subspace
+from dolfinx_c1free.linalg.eigen.block_arnoldi import CLUSTER, block_subspace, inner_products
 from dolfinx_c1free.linalg.eigen.dominant import RANGE, TOLERANCE, dominant_subspace
 from dolfinx_c1free.linalg.eigen.ritz import ritz_pairs
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.options import EIGEN_OPTIONS, Options
+from dolfinx_c1free.linalg.system import norms
 from dolfinx_c1free.problems.eigen.pencil import CLEARANCE, BadPole, Pencil
 
 # Unless a line says otherwise, these are choices with orders of magnitude to spare.
@@ -40,7 +40,7 @@ _CONTRAST = 100
 
 
 class UnsymmetricError(C1FreeError):
-    """A or B is not symmetric on the functions that the supports allow."""
+    """A or B is not Hermitian on the functions that the supports allow."""
 
 
 class Found(NamedTuple):
@@ -68,7 +68,7 @@ def _unsettled() -> BadPole:
     )
 
 
-def too_far(shift: float) -> C1FreeError:
+def too_far(shift: complex) -> C1FreeError:
     """The error for a shift that dwarfs the eigenvalues."""
     return C1FreeError(
         f"The shift {shift:g} is too far from every eigenvalue to tell them apart. "
@@ -76,10 +76,16 @@ def too_far(shift: float) -> C1FreeError:
     )
 
 
-def by_distance(values: npt.NDArray, centre: float) -> npt.NDArray[np.intp]:
+def by_distance(values: npt.NDArray, centre: complex) -> npt.NDArray[np.intp]:
     """The order of distance from the centre. Of two equally far, the greater comes first."""
-    distances = np.abs(values - centre) * (1 - _TIE * np.sign(values.real - centre))
-    return np.lexsort((-values.imag, distances))
+    gaps = values - centre
+    tilts = np.sign(gaps.real) + np.sign(gaps.imag) / 2
+    return np.argsort(np.abs(gaps) * (1 - _TIE * tilts), kind="stable")
+
+
+def ascending(values: npt.NDArray) -> npt.NDArray[np.intp]:
+    """The order of the real parts. Of two that are alike, the greater imaginary one comes first."""
+    return np.argsort(values.real - _TIE * values.imag, kind="stable")
 
 
 def reach(values: npt.NDArray, shift: complex, pole: complex, count: int, radius: float) -> float:
@@ -130,8 +136,8 @@ class Spectrum:
         pencil = self._pencil
         if not pencil.symmetric:
             raise C1FreeError(
-                'which="lowest" needs forms with symmetric coefficients. Leave it out, or '
-                "integrate by parts, as from −Δw·v to ∇w·∇v."
+                'which="lowest" needs forms with symmetric coefficients, or Hermitian ones. Leave '
+                "it out, or integrate by parts, as from −Δw·v to ∇w·∇v."
             )
         if not pencil.has_mass:
             raise C1FreeError(
@@ -170,13 +176,16 @@ class Spectrum:
         pencil = self._pencil
         count = max(count, np.count_nonzero(np.abs(self._values - shift) < radius))
         nearest = by_distance(self._values, shift)[:count]
-        chosen, _, b_chosen, forces = self._modes[:, nearest]
-        # The Rayleigh quotient xᵀA x / xᵀB x keeps the digits of a small eigenvalue.
-        products = pencil.apply_a(chosen), b_chosen, forces
-        a, b, work = self._sum(np.array([np.einsum("ij,ij->i", chosen, rows) for rows in products]))
-        values = (a + work) / b
-        for i in np.flatnonzero(np.abs(values) < _TIE * pencil.stiffest):
-            if self._is_rigid(chosen[i], a[i], values[i] - pole):
+        values, chosen = self._values[nearest], self._modes[0][nearest]
+        # A fresh Rayleigh quotient xᴴA x / xᴴB x keeps the digits of a small eigenvalue.
+        limit = max(
+            RANGE**0.5 * np.abs(np.append(self._values, pole)).max(), _TIE * pencil.stiffest
+        )
+        for i in np.flatnonzero(np.abs(values) < limit):
+            x, _, *products = (rows[nearest[i]] for rows in self._modes)
+            a, b, *work = self._inner(np.array([pencil.apply_a(x), *products]), x[None])[:, 0].real
+            values[i] = value = (a + sum(work)) / b
+            if abs(value) < _TIE * pencil.stiffest and self._is_rigid(x, a, value - pole):
                 values[i] = 0
         return Found(values, pencil.scaled(chosen), shift, radius)
 
@@ -191,8 +200,9 @@ class Spectrum:
     def _forget(self) -> None:
         self._values = self._signs = np.zeros(0)
         # The known modes x as rows, then A x + F, B x and F, where F holds the forces Cᵀr of any
-        # unenforced rows, which do work as C x ≠ 0. Each mode has xᵀB x equal to its sign.
-        self._modes = np.zeros((4, 0, self._pencil.size))
+        # unenforced rows, which do work as C x ≠ 0. Each mode has xᴴB x equal to its sign.
+        # There is no F where all rows are enforced.
+        self._modes = [np.zeros((0, self._pencil.size))] * (3 + self._pencil.problem.system.relaxed)
 
     def _search(self, shift: float, pole: float, count: int, radius: float) -> float:
         """Deflate and run again until nothing nearer is left: one run can miss repeated values.
@@ -268,7 +278,8 @@ class Spectrum:
         pencil, guesses = self._pencil, self._guesses
         rows = self._random.random((count, pencil.size)) - 0.5
         if count and guesses is not None and len(guesses):
-            guesses = pencil.unscaled(guesses)
+            guesses = pencil.unscaled(guesses.real if pencil.real else guesses)
+            rows = rows.astype(guesses.dtype)
             sizes = np.array([self._norm(x) or 1.0 for x in guesses]) / self._norm(rows[0])
             mixtures = np.random.default_rng(0).standard_normal(
                 (min(count, len(sizes)), len(sizes))
@@ -297,16 +308,16 @@ class Spectrum:
     def _holds_no_mode(self, x: Array, image: Array, pole: float) -> bool:
         """Whether x is only round-off, given its image y = (A − σB)⁻¹ B x.
 
-        In the constrained space xᵀ(A − σB) y = xᵀB x. It is far less if the constraints carry the
+        In the constrained space xᴴ(A − σB) y = xᴴB x. It is far less if the constraints carry the
         load B x. And an x without mass has no finite eigenvalue.
         """
         pencil = self._pencil
         stiffness = pencil.apply_a(image) - pole * pencil.apply_b(image)
-        work, mass = self._sum(np.array([x @ stiffness, x @ pencil.apply_b(x)]))
+        work, mass = self._inner(np.array([stiffness, pencil.apply_b(x)]), x[None])[:, 0]
         return abs(work) <= 1e-3 * abs(mass) or abs(mass) <= self._round_off(x)[1]
 
     def _round_off(self, x: Array, error: float = TOLERANCE) -> Array:
-        """How large xᵀA x and xᵀB x may be if they are truly zero: from sums, and errors in x."""
+        """How large xᴴA x and xᴴB x may be if they are truly zero: from sums, and errors in x."""
         noise = self._random.standard_normal(self._pencil.size)
         noise *= error * self._norm(x) / self._norm(noise)
         return _ROUND_OFF * self._pencil.uncancelled(x) + self._pencil.uncancelled(noise)
@@ -318,15 +329,14 @@ class Spectrum:
             # One more solve gives rows whose load is known, and so their forces F.
             rows = self._pencil.solve(load := max(abs(new - pole)) * self._pencil.apply_b(rows))
         a_rows, b_rows = self._pencil.apply_a(rows), self._pencil.apply_b(rows)
-        forces = load + pole * b_rows - a_rows if relaxes else np.zeros_like(rows)
-        added = np.array([rows, a_rows + forces, b_rows, forces])
-        masses = np.abs(self._sum(rows @ added[2].T)).max(axis=1)
-        if not masses.min() > 0:
-            raise _unsettled()
-        added /= np.sqrt(masses)[:, None]
-        self._modes = np.concatenate([self._modes, added], axis=1) if len(self._values) else added
-        self._values, self._signs = np.zeros((2, len(expected)))
-        if not self._rayleigh_ritz(slice(None), pole):
+        added = [rows, a_rows, b_rows, np.zeros(rows.shape)][: len(self._modes)]
+        if relaxes:
+            added[1] = load + pole * b_rows
+            added[3] = added[1] - a_rows
+        if len(self._values):
+            added = [np.concatenate(pair) for pair in zip(self._modes, added, strict=True)]
+        self._modes = added
+        if not self._rayleigh_ritz(None, pole):
             raise C1FreeError(
                 "No combination of a and b is definite, so the eigenvalues need not be real. Hold "
                 "the plate against rigid motion, and keep any prestress in a below the buckling "
@@ -335,8 +345,8 @@ class Spectrum:
         # The round-off of far larger values mixes the small ones, so they are taken on their own.
         limit = RANGE * max(np.abs(self._values).max(), abs(pole))
         while len(small := np.flatnonzero(np.abs(self._values) < limit)) > 1:
-            self._modes[1, small] = self._pencil.apply_a(self._modes[0, small])
-            self._modes[1, small] += self._modes[3, small]
+            forces = sum(rows[small] for rows in self._modes[3:])
+            self._modes[1][small] = self._pencil.apply_a(self._modes[0][small]) + forces
             if not self._rayleigh_ritz(small, None):
                 break
             limit = RANGE * min(np.abs(self._values[small]).max(), limit)
@@ -345,32 +355,40 @@ class Spectrum:
         if not np.all(np.abs(np.sort(self._values) - expected) <= allowed):
             raise _unsettled()
 
-    def _rayleigh_ritz(self, which: Any, pole: float | None) -> bool:
-        """Diagonalise A and B on some known modes. With a pole, check their symmetry first.
+    def _rayleigh_ritz(self, which: npt.NDArray | None, pole: float | None) -> bool:
+        """Diagonalise A and B on some known modes, or all. With a pole, check their symmetry first.
 
         Returns:
             Whether that could be done, as some combination of the two is definite there.
         """
-        modes = self._modes[:, which]
-        A, B = self._sum(modes[0] @ modes[1:3].swapaxes(1, 2))
-        if not np.isfinite(A).all():
+        modes = self._modes if which is None else [rows[which] for rows in self._modes]
+        A, B = (self._inner(rows, modes[0]) for rows in modes[1:3])
+        if not (np.isfinite(A).all() and (masses := np.abs(B).max(axis=1)).min() > 0):
             raise _unsettled()
+        scales = masses**-0.5
+        A, B = (scales[:, None] * M * scales for M in (A, B))
         if pole is not None:
-            self._check_symmetry(modes[0], A, B, pole)
+            self._check_symmetry((s * x for s, x in zip(scales, modes[0], strict=True)), A, B, pole)
         if (pairs := self._pencil.comm.bcast(ritz_pairs(A, B))) is None:
             return False
-        self._values[which], mixtures = pairs
-        self._signs[which] = np.sign(np.diag(mixtures @ B @ mixtures.T))
-        self._modes[:, which] = mixtures @ modes
+        values, mixtures = pairs
+        signs = np.sign(np.diag(mixtures @ B @ mixtures.conj().T).real)
+        if which is None:
+            self._values, self._signs = values, signs
+            self._modes = [mixtures * scales @ rows for rows in modes]
+        else:
+            self._values[which], self._signs[which] = values, signs
+            for rows, old in zip(self._modes, modes, strict=True):
+                rows[which] = mixtures * scales @ old
         return True
 
     def _check_symmetry(
-        self, rows: Array, A: Array, B: Array, pole: float, tolerance: float = _ASYMMETRY
+        self, rows: Iterable[Array], A: Array, B: Array, pole: float, tolerance: float = _ASYMMETRY
     ) -> None:
         # A alone is round-off on rigid motions, where its symmetry could not be judged.
         offset = abs(pole) or self._pencil.lowest
         sizes = np.abs(A).max() + offset * np.abs(B).max(), np.abs(B).max()
-        excess = [np.abs(M - M.T).max() for M in (A, B)] - tolerance * np.array(sizes)
+        excess = [np.abs(M - M.conj().T).max() for M in (A, B)] - tolerance * np.array(sizes)
         if excess.max() <= 0:
             return
         if np.any(excess > np.max([self._round_off(x) for x in rows], axis=0)):
@@ -381,7 +399,7 @@ class Spectrum:
         pencil, rows = self._pencil, self._random.standard_normal((_PROBES, self._pencil.size))
         for _ in range(2):
             rows = self._invert(rows, unit=max(pencil.lowest, abs(pole)))
-        A, B = (self._sum(rows @ apply(rows).T) for apply in (pencil.apply_a, pencil.apply_b))
+        A, B = (self._inner(apply(rows), rows) for apply in (pencil.apply_a, pencil.apply_b))
         # Integration by parts leaves terms between cells, as large as the jumps in slope.
         self._check_symmetry(rows, A, B, pole, max(_ASYMMETRY, pencil.violation))
 
@@ -394,11 +412,11 @@ class Spectrum:
     def _deflate(self, x: Array) -> Array:
         if not len(self._values):
             return x
-        return x - self._signs * self._sum(x @ self._modes[2].T) @ self._modes[0]
+        shares = self._signs * self._inner(np.atleast_2d(x), self._modes[2])
+        return x - (shares @ self._modes[0]).reshape(x.shape)
 
-    def _sum(self, local: Array) -> Array:
-        self._pencil.comm.Allreduce(MPI.IN_PLACE, local)
-        return local
+    def _inner(self, rows: Array, others: Array) -> Array:
+        return inner_products(self._pencil.comm, rows, others)
 
     def _norm(self, x: Array) -> float:
-        return np.sqrt(self._pencil.comm.allreduce(x @ x))
+        return norms(self._pencil.comm, x)[0]

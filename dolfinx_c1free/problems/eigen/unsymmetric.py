@@ -1,25 +1,25 @@
-"""The complex eigenvalues of unsymmetric and of damped problems, in real arithmetic."""
+"""The complex eigenvalues of problems that are not Hermitian, and of damped ones."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import numpy.typing as npt
 
 from dolfinx_c1free.errors import C1FreeError
-from dolfinx_c1free.geometry.simplex import Array
-from dolfinx_c1free.linalg.eigen.dominant import RANGE, dominant_subspace
+from dolfinx_c1free.linalg.eigen.block_arnoldi import inner_products
+from dolfinx_c1free.linalg.eigen.dominant import RANGE, TOLERANCE, dominant_subspace
+from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.options import Options
+from dolfinx_c1free.linalg.scalars import COMPLEX_BUILD
+from dolfinx_c1free.linalg.system import norms
 from dolfinx_c1free.problems.eigen.pencil import BadPole, Pencil
 from dolfinx_c1free.problems.eigen.spectrum import Found, by_distance, reach, too_far
 
-Complex = npt.NDArray[np.complex128]
-
 
 class ComplexSpectrum:
-    """A search by shift and invert about a real pole σ. Collective.
+    """A search by shift and invert about a pole σ. Collective.
 
-    The eigenvalues λ nearest σ are the largest eigenvalues 1 / (λ − σ) of a real operator. Its
+    The eigenvalues λ nearest σ are the largest eigenvalues 1 / (λ − σ) of an operator. Its
     eigenvectors become parallel at the onset of flutter, so the search collects Schur vectors.
     """
 
@@ -27,9 +27,12 @@ class ComplexSpectrum:
         self._pencil, self._options, self._comm = pencil, options, pencil.comm
         self._random = np.random.default_rng(pencil.comm.rank)
 
-    def nearest(self, shift: float, count: int, radius: float = 0.0) -> Found:
+    def nearest(self, shift: complex, count: int, radius: float = 0.0) -> Found:
         """The `count` values nearest the shift, and all within `radius` of it."""
         pencil, error = self._pencil, too_far(shift)
+        real = pencil.real and not shift.imag
+        # SLEPc's Schur vectors are complex on the complex build, whatever the operator.
+        self._dtype = float if real and not COMPLEX_BUILD else complex
         for pole in pencil.poles(shift):
             try:
                 pencil.set_shift(pole)
@@ -41,12 +44,13 @@ class ComplexSpectrum:
             except BadPole as bad:
                 error = bad.args[0]
                 continue
-            projection = self._comm.allreduce(basis @ images.T)
+            projection = inner_products(self._comm, images, basis).T
             inverses, mixtures = self._comm.bcast(np.linalg.eig(projection))
             values = pole + 1 / inverses.astype(complex)
+            values = _conjugate_pairs(values, pole) if real else values
             chosen = by_distance(values, shift)
             x = (mixtures[:, chosen].T @ images[:, : pencil.size]).astype(complex)
-            b_x = pencil.apply_b(x.real.copy()) + 1j * pencil.apply_b(x.imag.copy())
+            b_x = pencil.apply_b(x)
             masses = np.abs(self._comm.allreduce(np.einsum("ij,ij->i", x.conj(), b_x)))
             x /= np.sqrt(np.where(masses > 0, masses, 1))[:, None]
             return Found(values[chosen], pencil.scaled(x), shift, covered - abs(shift - pole))
@@ -55,7 +59,7 @@ class ComplexSpectrum:
     def _invert(self, x: Array) -> Array:
         return self._pencil.solve(self._pencil.apply_b(x))
 
-    def _companion(self, pole: float) -> Callable[[Array], Array]:
+    def _companion(self, pole: complex) -> Callable[[Array], Array]:
         """The operator of (A + sC + s²B) w = 0, on pairs (w, s w / ω).
 
         It rests on K w = −(s − σ) (C w + B (σ w + s w)), where K = A + σC + σ²B.
@@ -75,8 +79,8 @@ class ComplexSpectrum:
     def _search(
         self,
         operator: Callable[[Array], Array],
-        shift: float,
-        pole: float,
+        shift: complex,
+        pole: complex,
         count: int,
         radius: float,
     ) -> tuple[Array, float] | None:
@@ -86,12 +90,12 @@ class ComplexSpectrum:
         With the rows comes the distance from the pole within which all values are known.
         """
         size = self._pencil.size * (1 + self._pencil.damped)
-        basis, values, largest = np.zeros((0, size)), np.zeros(0), 0.0
+        basis, values, largest = np.zeros((0, size), self._dtype), np.zeros(0), 0.0
 
         def deflate(x: Array) -> Array:
             # Once is not enough where most of x cancels.
             for _ in range(2):
-                x = x - self._comm.allreduce(basis @ x) @ basis
+                x = x - inner_products(self._comm, x[None], basis)[0] @ basis
             return x
 
         def deflated(x: Array, gain: float = 1.0) -> Array:
@@ -139,7 +143,19 @@ class ComplexSpectrum:
         )
 
     def _norm(self, x: Array) -> float:
-        return np.sqrt(self._comm.allreduce(x @ x))
+        return norms(self._comm, x)[0]
 
     def _unit(self, x: Array) -> Array:
         return x / (self._norm(x) or 1.0)
+
+
+def _conjugate_pairs(values: Array, pole: complex) -> Array:
+    """The values of real matrices, without the round-off that parts them from their conjugates."""
+    gaps = np.abs(values[:, None] - values.conj())
+    partners = gaps.argmin(axis=1)
+    # A value that is nearer to the axis than errors can put it is real, however many copies it has.
+    sizes = np.abs(values - pole) + np.abs(values)
+    means = np.where(
+        gaps.min(axis=1) <= RANGE * sizes, (values + values[partners].conj()) / 2, values
+    )
+    return np.where(np.abs(values.imag) <= 100 * TOLERANCE * sizes, values.real, means)

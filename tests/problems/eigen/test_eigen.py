@@ -223,10 +223,9 @@ def test_modes_do_not_depend_on_the_partition():
 @pytest.mark.parallel
 def test_bad_problems_are_refused():
     W = square(2, 5)
-    w, v = ufl.TrialFunction(W), ufl.TestFunction(W)
+    v = ufl.TestFunction(W)
     a, b, bcs = forms.hessian(W), forms.mass(W), [c1free.clamped()]
     for message, arguments, keywords in [
-        ("Complex", (a + 1j * w * v * ufl.dx, b, bcs), {}),
         ("b is zero", (a, forms.mass(W, 0.0), bcs), {}),
         ("modes are zero", (a, b, [c1free.clamped(value=1.0)]), {}),
         ("one space", (a, forms.mass(square(2, 5)), bcs), {}),

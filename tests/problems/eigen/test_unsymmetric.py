@@ -32,13 +32,6 @@ def follower(W, force=1):
     return force * ufl.TrialFunction(W).dx(0, 0) * ufl.TestFunction(W) * dx
 
 
-def parts(mode, points):
-    """A complex Function's values, by the way that its refusal advises."""
-    real, imaginary = fem.Function(mode.function_space), fem.Function(mode.function_space)
-    real.x.array[:], imaginary.x.array[:] = mode.x.array.real, mode.x.array.imag
-    return c1free.evaluate(real, points) + 1j * c1free.evaluate(imaginary, points)
-
-
 ONSETS = {
     "strip": (beam, flow, SUPPORTED, 343.356426),
     "clamped strip": (beam, flow, [c1free.clamped()], 636.569131),
@@ -78,12 +71,10 @@ def test_fluttering_strip_and_its_mode(length, D):
     r, (x, weights) = np.roots([1, 0, 0, 400, -exact]), np.polynomial.legendre.leggauss(20)
     ends = np.array([r**0, r**2, np.exp(r), r**2 * np.exp(r)])
     shape = np.exp(np.outer(x := (x + 1) / 2, r)) @ np.linalg.svd(ends)[2][-1].conj()
-    found = parts(modes[0], length * x[:, None]) * np.sqrt(length)
+    found = c1free.evaluate(modes[0], length * x[:, None]) * np.sqrt(length)
     assert found == pytest.approx(shape * found[10] / shape[10], abs=1e-6)
     assert weights / 2 @ abs(found) ** 2 == pytest.approx(1)
     assert np.angle(found[abs(found).argmax()]) == pytest.approx(0, abs=0.1)
-    with pytest.raises(C1FreeError, match="Complex"):
-        c1free.evaluate(modes[0], [(0.0,)])
 
 
 @pytest.mark.parametrize("speed", [0.01, 100])
@@ -122,7 +113,7 @@ def test_rayleigh_damping_with_repeated_values():
     assert values[0] == pytest.approx(roots[0].max(), rel=1e-8)
     assert np.sort(values.imag) == pytest.approx(np.sort(np.imag(roots).ravel()), rel=1e-7)
     assert np.sort(values.real) == pytest.approx(np.sort(np.real(roots).ravel()), rel=1e-7)
-    assert parts(modes[0], [(0.5, 0.5)]) == pytest.approx(2, rel=1e-7)
+    assert c1free.evaluate(modes[0], [(0.5, 0.5)]) == pytest.approx(2, rel=1e-7)
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
