@@ -116,6 +116,8 @@ class Region:
 
 def regions(space: ProductSpace, integral: Integral) -> Iterator[Region]:
     """The non-empty regions of an integral."""
+    if not integral.entities:
+        return
     geometry, rule = space.geometry, integral.rule
     exact = _degree(space, integral)
     constant = integral.values.degree == 0 and integral.values.quadrature is None

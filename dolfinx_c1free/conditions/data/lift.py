@@ -18,7 +18,7 @@ from dolfinx_c1free.geometry.maps import CellMap
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.options import SolverOptions
 from dolfinx_c1free.parallel.scalars import any_complex
-from dolfinx_c1free.spaces.components import Lagrange
+from dolfinx_c1free.spaces.components import Companion, Lagrange
 from dolfinx_c1free.spaces.product import ProductSpace
 
 
@@ -56,6 +56,10 @@ class Lift:
             return None
         local = np.zeros(space.layout.size, complex if self._holds_complex else float)
         for k, component in enumerate(space.components):
+            if isinstance(component, Companion):
+                if conditions.dirichlet.marks[k]:
+                    local[space.dofs(k, "value").ravel()] = conditions.dirichlet.at_entries(k)
+                continue
             if isinstance(component, Lagrange):
                 if conditions.dirichlet.marks[k]:
                     local[space.dofs(k, "value")[:, 0]] = self._at_nodes(k, component)
