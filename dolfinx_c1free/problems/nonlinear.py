@@ -94,7 +94,7 @@ class NonlinearProblem(Problem):
         P: Any = None,
         entity_maps: Any = None,
     ) -> None:
-        check_ported(kind, P, entity_maps)
+        check_ported(kind, P)
         self._options = SolverOptions.of(penalty, petsc_options_prefix, petsc_options)
         self._options.warn_of_foreign((*EIGEN_OPTIONS, "ts_"), "a nonlinear problem")
         self._u, self._smooth, self._family = u, smooth, family
@@ -110,7 +110,9 @@ class NonlinearProblem(Problem):
             else matrix_blocks(J, spaces, "J")
         )
         with one_thread():
-            variational = VariationalProblem.on(spaces, form_compiler_options)
+            variational = VariationalProblem.on(
+                spaces, form_compiler_options, jit_options, entity_maps, jacobian, smooth
+            )
             variational = replace(variational, unknowns=self._functions)
             orphans.sweep(variational.geometry.comm)
             load = [block._replace(sign=-1.0) for block in self._residuals]

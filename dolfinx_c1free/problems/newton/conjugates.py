@@ -21,6 +21,7 @@ from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.orphans import called_by_petsc
 from dolfinx_c1free.linalg.runtime import python_errors
 from dolfinx_c1free.linalg.scalars import RealParts
+from dolfinx_c1free.problems.discrete.companions.integrals import CompiledIntegrals
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, quietly
 
 # The blocks of the Jacobian along a multiple of the trial function.
@@ -34,6 +35,8 @@ _TOLERANCE, _MOST_ITERATIONS = 1e-7, 200
 def is_holomorphic(load: Sequence[Integral], functions: Sequence[fem.Function]) -> bool:
     """Whether no Function among these that is of a complex type is inside conj, abs or the like."""
     unknowns = {f for f in functions if np.iscomplexobj(f.x.array)}
+    if unknowns and any(isinstance(i, CompiledIntegrals) and i.conjugates(unknowns) for i in load):
+        return False
     dependent: set[Scalar] = set()
     for node in ordered(c for integral in load if unknowns for c in integral.coefficients.flat):
         if node.kind == "function" and node.data.source.function in unknowns:

@@ -71,6 +71,8 @@ class TimeProblem(Problem):
             `NonlinearProblem`.
         petsc_options_prefix: Their prefix, ``"c1free_"`` by default.
         form_compiler_options: As for `LinearProblem`.
+        jit_options: As for `LinearProblem`.
+        entity_maps: As for `LinearProblem`.
 
     Example:
         >>> w, rate = fem.Function(W), fem.Function(W)
@@ -102,6 +104,8 @@ class TimeProblem(Problem):
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Any = None,
     ) -> None:
         self._options = SolverOptions.of(penalty, petsc_options_prefix, petsc_options)
         self._options.warn_of_foreign(EIGEN_OPTIONS, "a TimeProblem")
@@ -127,7 +131,9 @@ class TimeProblem(Problem):
         # What the last step left in the Functions and in t.
         self._left: list[np.ndarray] = []
         with one_thread():
-            self._variational = VariationalProblem.on(spaces, form_compiler_options)
+            self._variational = VariationalProblem.on(
+                spaces, form_compiler_options, jit_options, entity_maps, self._residuals, smooth
+            )
             orphans.sweep(mesh.comm)
             self._stepper = Stepper(mesh.comm, len(self._shifts), self._options, rtol, dt)
             orphans.adopt(self._stepper.ts, mesh)

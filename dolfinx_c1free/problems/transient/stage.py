@@ -13,6 +13,7 @@ from dolfinx_c1free.conditions.data.lift import Data
 from dolfinx_c1free.expressions.graph import Scalar, ordered, rebuild
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.problems.discrete.companions.integrals import CompiledIntegrals
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, Solution, check_finite
 from dolfinx_c1free.problems.newton.conjugates import Jacobian
 from dolfinx_c1free.problems.newton.residual import Residual
@@ -140,6 +141,9 @@ def loads_at_zero(
 ) -> Iterator[Integral]:
     """What is left of a load where some Functions are zero."""
     for integral in integrals:
+        if isinstance(integral, CompiledIntegrals):
+            yield from integral.at_zero(functions)
+            continue
         left: dict[Scalar, Scalar] = {}
         for node in ordered(integral.coefficients.flat):
             if node.operands:
