@@ -155,13 +155,13 @@ class NonlinearProblem(Problem):
             ConvergenceError: If Newton's method fails. `u` is then as it was.
             C1FreeError: If a support's data hold `u`, and differ at the solution. Likewise.
         """
-        self._alive().discretisation.check_unchanged()
         before = [function.x.array.copy() for function in self._functions]
         obstacles = self._alive().obstacles
         springs = obstacles.stiffness, obstacles.regularisation
         try:
             with self._solving():
                 self._follow_lists()
+                self._alive().discretisation.check_unchanged()
                 newton = partial(self._newton.solve, self._residual)
                 solution = self._feedback.solve(self._alive(), newton)
                 self._solution = solution._replace(settlements=self._alive().settlements())
@@ -174,9 +174,10 @@ class NonlinearProblem(Problem):
         return self._u
 
     def _follow_lists(self) -> None:
-        """Build the equations anew if the supports or the point loads have changed."""
+        """Build the equations anew if the mesh, the supports or the point loads have changed."""
         if any(self._changes()):
             listed, old = self._listed(), self._alive()
+            self._variational = self._variational.current()
             self._residual, self._feedback = self._built(*listed)
             self._discrete, (self._bcs, self._point_loads) = self._residual.problem, listed
             self._discrete.system.take_solver(old.system)
@@ -276,7 +277,7 @@ class Parametrised:
         """Refuse to go on with other supports or point loads."""
         if any(self._problem._changes()) or self._problem._residual is not self.residual:
             raise C1FreeError(
-                "The supports or the point loads have changed along the path. Start a new one."
+                "The mesh, supports or point loads have changed along the path. Start a new one."
             )
 
 
