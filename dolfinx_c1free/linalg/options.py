@@ -1,6 +1,6 @@
 """A user's PETSc and SLEPc options: each means what its library says, or is named to the user."""
 
-import math
+import cmath
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -203,7 +203,7 @@ def check_ksp_options(prefix: str) -> None:
     options.check("ksp")
 
 
-def check_eps_options(options: Options, shift: float, count: int) -> None:
+def check_eps_options(options: Options, shift: complex, count: int) -> None:
     """Refuse what asks for anything but `count` eigenvalues nearest the shift."""
     options.check("eps")
     if shift:
@@ -212,7 +212,7 @@ def check_eps_options(options: Options, shift: float, count: int) -> None:
         options.refuse(["st_type"], _NEAREST)
     for key, meant in {"eps_nev": count, "eps_target": shift, "st_shift": shift}.items():
         try:
-            agrees = math.isclose(float(options.get(key, meant)), meant)
+            agrees = cmath.isclose(complex(options.get(key, meant)), meant)
         except (TypeError, ValueError):
             agrees = False
         if not agrees:
