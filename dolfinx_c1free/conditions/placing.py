@@ -15,6 +15,7 @@ from dolfinx_c1free.conditions.kinds.shell_hinge import crease_supports
 from dolfinx_c1free.conditions.periodic import Periodicity
 from dolfinx_c1free.conditions.support import Support, label
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.expressions.graph import number
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.parallel.collective import agree
 from dolfinx_c1free.spaces.fields import Fields
@@ -124,12 +125,13 @@ class Placement:
         """
         data, shape = getattr(support, name), self.components(support)[1]
         indices = list(np.ndindex(shape))
-        if data is None or isinstance(data, float):
+        if data is None or isinstance(data, float | complex):
             return [data] * len(indices)
         found = data.shape if isinstance(data, np.ndarray) else data.ufl_shape
         if found == shape:
             parts = [data[index] if shape else data for index in indices]
-            numbers = np.floating | ufl.classes.Zero | ufl.classes.RealValue
+            parts = [number(part) if isinstance(part, np.number) else part for part in parts]
+            numbers = ufl.classes.Zero | ufl.classes.RealValue
             return [float(part) if isinstance(part, numbers) else part for part in parts]
         if points and isinstance(data, np.ndarray) and found == (points, *shape):
             return [data[:, *index] for index in indices]

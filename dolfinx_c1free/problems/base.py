@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from numbers import Real
+from numbers import Complex
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -112,7 +112,7 @@ def _frozen(given: Any) -> Any:
 def _same(new: Any, old: Any) -> bool:
     if isinstance(new, tuple) and isinstance(old, tuple):
         return len(new) == len(old) and all(map(_same, new, old))
-    return new is old or (isinstance(new, Real) and isinstance(old, Real) and new == old)
+    return new is old or (isinstance(new, Complex) and isinstance(old, Complex) and new == old)
 
 
 def check_ported(kind: Any, P: Any, entity_maps: Any = None) -> None:

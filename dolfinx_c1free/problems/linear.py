@@ -1,6 +1,7 @@
 """Linear problems: what users call."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, cast
 
 from petsc4py import PETSc
@@ -10,6 +11,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_c1free.errors import C1FreeError, warn
+from dolfinx_c1free.expressions.scalars import scalar_type
 from dolfinx_c1free.linalg import orphans
 from dolfinx_c1free.linalg.options import EIGEN_OPTIONS, SolverOptions
 from dolfinx_c1free.linalg.runtime import logged, one_thread
@@ -42,7 +44,8 @@ class LinearProblem(Problem):
         L: A linear form on that space, a list of them, or ``None``.
         bcs: Supports and ``fem.DirichletBC``. Edges that none names are free. A list is read again
             at each solve, and so is one of `point_loads`.
-        u: The Function, or the list, to write the solution to. New by default.
+        u: The Function, or the list, to write the solution to. New by default, and then complex
+            if the forms, loads or supports hold a number of a complex type.
         point_loads: Pairs of a point and a force on the first C¹ field: numbers or a UFL
             expression.
         smooth: Whether each field is C¹. By default those are that have second derivatives on both
@@ -117,7 +120,9 @@ class LinearProblem(Problem):
             orphans.sweep(self._variational.geometry.comm)
             if u is None:
                 names = [f"w_{i}" for i in range(len(spaces))] if self._is_list else ["w"]
-                u = [fem.Function(V, name=name) for V, name in zip(spaces, names, strict=True)]
+                integrals = [*self._variational.matrix, *self._variational.load]
+                create = partial(fem.Function, dtype=scalar_type(integrals, *self._listed()))
+                u = [create(V, name=name) for V, name in zip(spaces, names, strict=True)]
             self._functions = functions_on(spaces, u)
             self._build(self._bcs, self._point_loads)
         orphans.adopt(self.solver, self._variational.fields.mesh)
@@ -171,9 +176,10 @@ class LinearProblem(Problem):
         """
         with self._solving():
             self._follow_lists()
-            self._solution = self._method.solve()
+            solution = self._method.solve()
             with logged("Write"):
-                self._method.write(self._solution, [u.x.array for u in self._functions])
+                self._method.write(solution, [u.x.array for u in self._functions])
+                self._solution = solution
                 self._write_theta()
         return self.u
 
@@ -210,7 +216,8 @@ class LinearProblem(Problem):
         if self._theta is None or (kinked and not self._theta.ufl_element().discontinuous):
             shape = (*field.shape, mesh.geometry.dim)
             element = ("DG" if kinked else "Lagrange", field.element.degree - 1, shape)
-            self._theta = fem.Function(fem.functionspace(mesh, element), name="theta")
+            space, dtype = fem.functionspace(mesh, element), scalar_type(self._functions)
+            self._theta = fem.Function(space, name="theta", dtype=dtype)
         if self._solution is not None:
             discretisation.transfer.write_rotation(
                 self._solution.state, field.components, self._theta

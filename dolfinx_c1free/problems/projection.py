@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
+from numbers import Complex
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from ufl.core.expr import Expr
 from dolfinx_c1free.conditions.kinds import Hinge
 from dolfinx_c1free.conditions.support import as_supports
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.expressions.graph import number
+from dolfinx_c1free.expressions.scalars import constant
 from dolfinx_c1free.geometry.plane import bounds, is_surface
 from dolfinx_c1free.problems.discrete.variational import is_list
 from dolfinx_c1free.problems.linear import solve
@@ -83,8 +85,8 @@ def _forms(
 ) -> tuple[Any, Any]:
     """The inner product up to an order of derivatives, and the expression's product with v."""
     w, v = ufl.TrialFunction(W), ufl.TestFunction(W)
-    if isinstance(expression, Real):
-        expression = fem.Constant(W.mesh, np.full(v.ufl_shape, float(expression)))
+    if isinstance(expression, Complex):
+        expression = constant(W.mesh, np.full(v.ufl_shape, number(expression)))
     elif v.ufl_shape and (is_list(expression) or isinstance(expression, np.ndarray)):
         expression = ufl.as_tensor(list(expression))
     if (
@@ -107,6 +109,6 @@ def _forms(
             if on_surface:
                 # UFL differentiates a formula in x along the normal too.
                 n = ufl.CellNormal(W.mesh)
-                f -= ufl.outer(ufl.dot(f, n), n)
+                f -= ufl.outer(ufl.conj(ufl.dot(f, n)), n)
             L += area**power * ufl.inner(f, v) * dx
     return a, L

@@ -261,7 +261,8 @@ class ProductSpace:
         if points.ndim == 3:
             values = self.unknowns.evaluate(cells, self.identity, None, local)
             return values @ self.point_rows(slots, cells, points[:, 0]).swapaxes(1, 2)
-        jets = np.empty((len(cells), len(points), len(slots)))
+        dtype = local.dtype if self.unknowns.phases is None else complex
+        jets = np.empty((len(cells), len(points), len(slots)), dtype)
         for basis in self.bases(slots, cells, points):
             push = geometry.at(basis.cells, points).jet_matrices(2)
             jets[basis.rows] = self.unknowns.evaluate(basis.cells, basis.table, push, local)

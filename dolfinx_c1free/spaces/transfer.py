@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.parallel.scalars import any_complex
 from dolfinx_c1free.spaces.fields import Fields
 from dolfinx_c1free.spaces.nodal import NodalMap, nodal_map
 from dolfinx_c1free.spaces.nodes import nodes_of
@@ -39,9 +41,16 @@ class Transfer:
         return self._space.table([(component, 0)], points)
 
     def write(self, state: Array, arrays: Sequence[Array]) -> None:
-        """Set each node to the mean of its cells' values."""
+        """Set each node to the mean of its cells' values. A complex state needs complex arrays."""
         space, unknowns = self._space, self._space.unknowns
         local = space.layout.with_ghosts(state)
+        if any(array.dtype.kind != "c" for array in arrays) and np.iscomplexobj(local):
+            if any_complex(space.layout.comm, local):
+                raise C1FreeError(
+                    "The solution is complex, but the Function for it is real. Pass as u one from "
+                    "fem.Function(W, dtype=np.complex128)."
+                )
+            local = local.real.copy()
         for k, field in enumerate(self._fields.of_component):
             if field.companion:
                 arrays[field.block][self._fields.entries(k)] = local[space.dofs(k, "value").ravel()]
@@ -60,7 +69,7 @@ class Transfer:
     def load(self, arrays: Sequence[Array]) -> Array:
         """The transpose of `write`, applied to a load on the owned and ghost entries."""
         space, unknowns = self._space, self._space.unknowns
-        local = np.zeros(space.layout.size)
+        arrays, local = self._narrowed(arrays)
         for k, field in enumerate(self._fields.of_component):
             if field.companion:
                 dofs, values = space.dofs(k, "value").ravel(), arrays[field.block]
@@ -74,7 +83,7 @@ class Transfer:
     def read(self, arrays: Sequence[Array]) -> Array:
         """The state with the Functions' values, and as θ the mean of their cells' gradients."""
         space, geometry = self._space, self._space.geometry
-        local, vectors = np.zeros(space.layout.size), space.unknowns.vectors
+        (arrays, local), vectors = self._narrowed(arrays), space.unknowns.vectors
         special = np.flatnonzero(vectors.special >= 0)
         for k, field in enumerate(self._fields.of_component):
             if field.companion:
@@ -96,6 +105,13 @@ class Transfer:
                 nodes, _, scale = space.groups[k, name]
                 local[space.dofs(k, name)] = nodes.mean(nodes.of_cells, values) / scale
         return local[: space.layout.owned]
+
+    def _narrowed(self, arrays: Sequence[Array]) -> tuple[Sequence[Array], Array]:
+        """The arrays, real if their values are on all ranks, and a local state of that type."""
+        layout = self._space.layout
+        if any(map(np.iscomplexobj, arrays)) and any_complex(layout.comm, *arrays):
+            return arrays, np.zeros(layout.size, complex)
+        return [array.real for array in arrays], np.zeros(layout.size)
 
     def write_rotation(self, state: Array, components: range, theta: fem.Function) -> None:
         """Set a Function of one degree less to a field's gradient, in the mesh's coordinates."""

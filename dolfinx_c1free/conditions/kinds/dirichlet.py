@@ -11,6 +11,7 @@ from dolfinx_c1free.conditions.kinds.edges import SimplySupported
 from dolfinx_c1free.conditions.kinds.points import PointSupport
 from dolfinx_c1free.conditions.support import Support, label
 from dolfinx_c1free.errors import warn
+from dolfinx_c1free.expressions.scalars import holds_complex
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.maps import CellMap
 from dolfinx_c1free.geometry.simplex import Array
@@ -36,7 +37,9 @@ class Dirichlet:
             for index, bc in enumerate(bcs)
             if isinstance(bc, fem.DirichletBC)
         }
-        self.data = {b: fem.Function(fields.spaces[b]) for b in sorted({*self._blocks.values()})}
+        dtype = np.complex128 if holds_complex([bcs[i] for i in self._blocks]) else np.float64
+        blocks = sorted({*self._blocks.values()})
+        self.data = {b: fem.Function(fields.spaces[b], dtype=dtype) for b in blocks}
         self.marks: dict[int, dict[int, Mask]] = {k: {} for k in range(len(fields.of_component))}
         for index, block in self._blocks.items():
             vector = self.data[block].x
@@ -44,7 +47,7 @@ class Dirichlet:
             vector.array[bcs[index].dof_indices()[0]] = 1
             vector.scatter_forward()
             for k in range(*fields.offsets[block : block + 2]):
-                held = vector.array[fields.entries(k)] > 0
+                held = vector.array[fields.entries(k)] != 0
                 if geometry.comm.allreduce(int(held.sum())):
                     field = fields.of_component[k]
                     self.marks[k][index] = held if field.companion else held[field.nodes.of_cells]
@@ -60,7 +63,11 @@ class Dirichlet:
         for block, function in self.data.items():
             function.x.array[:] = 0
             for index in (index for index, own in self._blocks.items() if own == block):
-                self._bcs[index].set(function.x.array)
+                # A condition writes only to an array of its own type.
+                bc = self._bcs[index]
+                values = np.zeros(len(function.x.array), complex if holds_complex(bc) else float)
+                bc.set(values)
+                function.x.array[bc.dof_indices()[0]] = values[bc.dof_indices()[0]]
             function.x.scatter_forward()
 
     def as_supports(self, k: int) -> Iterator[Support]:

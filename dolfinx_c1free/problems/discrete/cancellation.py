@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_c1free.assembly.integrals import Integral
 from dolfinx_c1free.assembly.linear import LinearForm
 from dolfinx_c1free.assembly.regions import KnownJets
-from dolfinx_c1free.expressions.graph import OPERATIONS, Scalar
+from dolfinx_c1free.expressions.graph import Scalar
 from dolfinx_c1free.expressions.leaves import Leaves
 from dolfinx_c1free.expressions.program import Program
 from dolfinx_c1free.geometry.simplex import Array
@@ -74,7 +74,7 @@ class _Scrambled(Program):
         for node, spent in self._steps:
             if node.operands:
                 given = [values.get(x, x) for x in node.operands]
-                values[node] = OPERATIONS[node.kind](*given)
+                values[node] = node.operation(*given)
                 terms = [np.abs(sizes.get(x, x)) for x in node.operands]
                 size = _size(node.kind, given, terms, values[node])
                 sizes[node] = np.where(np.isfinite(size), size, 0.0)
@@ -102,7 +102,7 @@ def _size(kind: str, given: list[Any], terms: list[Any], value: Any) -> Any:
             return np.where(given[0], *terms[1:])
         case "MinValue" | "MaxValue":
             return np.where(value == given[0], *terms)
-        case "Abs":
+        case "Abs" | "Conj" | "Real" | "Imag":
             return terms[0]
         case "Ln":
             return np.maximum(np.abs(value), 1.0)

@@ -14,7 +14,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_c1free.assembly.bilinear import BilinearForm, same_terms
-from dolfinx_c1free.assembly.integrals import Integral
+from dolfinx_c1free.assembly.integrals import Integral, check_conjugates
 from dolfinx_c1free.assembly.linear import LinearForm
 from dolfinx_c1free.assembly.regions import KnownJets
 from dolfinx_c1free.conditions.assumptions import check_assumptions
@@ -118,7 +118,14 @@ class DiscreteProblem:
     def load(self, known: KnownJets | None = None) -> Array:
         """The current right-hand side f."""
         load = self._load.assemble(known)
+        if np.iscomplexobj(load):
+            self.check_conjugates()
         return load - self._folds.forces(self._local(known)) if known and self._folds else load
+
+    def check_conjugates(self) -> None:
+        """Refuse forms that lack a conjugate. That matters only once something is complex."""
+        own = self.variational
+        check_conjugates([*own.matrix, *own.load, *own.mass], linear=not own.unknowns)
 
     def _local(self, known: KnownJets | None) -> Array:
         """The state that `known_jets` was given, with its ghosts. Without one, zero."""
@@ -148,6 +155,8 @@ class DiscreteProblem:
         form.update(known, partial(self._checks.check_stiffness, form))
         if self.mass is not None:
             self.mass.update(known, partial(self._checks.note, self.mass))
+        if form.is_complex or (self.mass and self.mass.is_complex):
+            self.check_conjugates()
 
     def update(
         self, known: KnownJets | None = None, form: BilinearForm | None = None, shift: float = 0.0
@@ -184,6 +193,8 @@ class DiscreteProblem:
         self.update()
         check_finite(self.comm, load := self.load())
         state = self.solve_for(load, self.lift())
+        if np.iscomplexobj(state):
+            self.check_conjugates()
         multiplier, terms = self.system.multiplier, self.system.product.terms
         return Solution(self, load, state, multiplier, None, terms, None, self.settlements())
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
+from numbers import Complex
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from dolfinx_c1free.conditions.placing import smooth_components
 from dolfinx_c1free.errors import C1FreeError, failing_together, warn
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.parallel.collective import agree
+from dolfinx_c1free.parallel.scalars import narrowed
 from dolfinx_c1free.points import as_points
 from dolfinx_c1free.problems.discrete.companions.compiled import Compiler
 from dolfinx_c1free.problems.discrete.companions.integrals import CompiledIntegrals
@@ -296,8 +297,8 @@ def functions_on(spaces: Sequence[Any], given: Any) -> list[fem.Function]:
         name = f"u[{index}]" if len(spaces) > 1 else "u"
         if not isinstance(u, fem.Function) or u.function_space != space:
             raise C1FreeError(f"{name} must be a dolfinx.fem.Function in the form's own space.")
-        if u.x.array.dtype != np.float64:
-            raise C1FreeError(f"{name} holds {u.x.array.dtype}. Create it with dtype=float64.")
+        if (dtype := u.x.array.dtype) not in (np.float64, np.complex128):
+            raise C1FreeError(f"{name} holds {dtype}. Create it with dtype=float64 or complex128.")
         if any(u is earlier for earlier in functions[:index]):
             raise C1FreeError(f"{name} is listed twice. Give each field a Function of its own.")
     return functions
@@ -326,12 +327,14 @@ def point_blocks(point_loads: Any, fields: Fields, splines: Sequence[int]) -> li
     groups: dict[int | None, list[int]] = {}
     for index, (_, force) in enumerate(pairs):
         groups.setdefault(None if isinstance(force, np.ndarray) else id(force), []).append(index)
-    tests = [fields.test(k) for k in field.components]
+    tests = [ufl.conj(fields.test(k)) for k in field.components]
     for expression, indices in groups.items():
         if expression is None:
             forces = np.reshape([numbers[i] for i in indices], (len(indices), -1)).T
             for v, weights in zip(tests, forces, strict=True):
-                forms.append(v * point_measure(mesh, points[indices], weights))
+                forms.append(v * point_measure(mesh, points[indices], weights.real))
+                if weights.imag.any():
+                    forms.append(1j * v * point_measure(mesh, points[indices], weights.imag))
         else:
             force = pairs[indices[0]][1]
             parts = [force[i] if i else force for i in np.ndindex(field.shape)]
@@ -342,10 +345,10 @@ def point_blocks(point_loads: Any, fields: Fields, splines: Sequence[int]) -> li
 
 def _force(force: Any, shape: tuple[int, ...]) -> Any:
     """An array, or a UFL expression."""
-    if is_list(force) and not all(isinstance(part, Real) for part in force):
+    if is_list(force) and not all(isinstance(part, Complex) for part in force):
         force = ufl.as_vector(force)
     if not isinstance(force, ufl.core.expr.Expr):
-        force = np.asarray(force).astype(float, casting="same_kind")
+        force = narrowed(np.asarray(force).astype(complex, casting="same_kind"))
     elif ufl.algorithms.extract_arguments(force):
         raise C1FreeError("A point load contains a test or trial function. Use dirac in the form.")
     if (force.shape if isinstance(force, np.ndarray) else force.ufl_shape) != shape:
