@@ -27,6 +27,8 @@ class Constraint(NamedTuple):
         target: Gives the current g of these rows, as a flat array. Collective. None means zero.
             Rows with a target are always enforced, however nearly dependent.
         source: The support that they stand for. The rows that make θ a gradient have none.
+        along: For rows on d·s − value, where the table gives a vector s at some points of each
+            cell's facet: the direction d, the value, those points and the facet.
     """
 
     name: str
@@ -36,6 +38,7 @@ class Constraint(NamedTuple):
     others: tuple[int, ...] = ()
     target: Callable[[], Array] | None = None
     source: Any = None
+    along: tuple[Any, Any, Array, int] | None = None
 
 
 def targets(constraints: Sequence[Constraint]) -> Array:

@@ -37,7 +37,7 @@ _SMOOTHED_SLACK = 1e-3
 _UNROTATED = 1e-14
 
 
-class _Directions(NamedTuple):
+class Directions(NamedTuple):
     """Unit vectors along which θ is held, one in each row.
 
     Attributes:
@@ -58,9 +58,9 @@ class _Directions(NamedTuple):
     weight: Array
     homogeneous: Mask
 
-    def take(self, rows: npt.NDArray | slice) -> "_Directions":
+    def take(self, rows: npt.NDArray | slice) -> "Directions":
         """Some of the rows."""
-        return _Directions._make(column[rows] for column in self)
+        return Directions._make(column[rows] for column in self)
 
 
 def bent_facets(geometry: Geometry) -> Mask:
@@ -137,12 +137,18 @@ def frames_of(
         ]
     )
     polygon = on_cells(geometry, (s for s in slopes if s.curved)) & ~held[0]
-    directions, corrections = _held(geometry, degree, held, homogeneous, polygon, planes), []
+    directions, corrections = (
+        held_directions(geometry, degree, held, homogeneous, polygon, planes),
+        [],
+    )
     if hinges and geometry.any_curved and not planes:
         # Where a hinge's tangent and the supports there agree, all of them take their mean.
         along = np.array([on_cells(geometry, hinges) & ~held[0], np.zeros_like(polygon)])
-        tangents, count = _held(geometry, degree, along, along, along[1]), len(directions.cell)
-        both = _Directions._make(map(np.concatenate, zip(directions, tangents, strict=True)))
+        tangents, count = (
+            held_directions(geometry, degree, along, along, along[1]),
+            len(directions.cell),
+        )
+        both = Directions._make(map(np.concatenate, zip(directions, tangents, strict=True)))
         both, smoothed = _span_at_nodes(geometry, degree, whole, both)[1:]
         directions, smoothed[:count] = both.take(slice(count)), False
         corrections.append(_corrections(geometry, both.take(smoothed)))
@@ -151,14 +157,14 @@ def frames_of(
     return frames, JacobianCorrections._make(map(np.concatenate, zip(*corrections, strict=True)))
 
 
-def _held(
+def held_directions(
     geometry: Geometry,
     degree: int,
     held: Mask,
     homogeneous: Mask,
     polygon: Mask,
     planes: TangentPlanes | None = None,
-) -> _Directions:
+) -> Directions:
     """The directions that this rank's facets hold.
 
     Args:
@@ -196,7 +202,7 @@ def _held(
     # Weights of 1 / length give a polygon the normal of the circle through three of its vertices.
     sizes = geometry.volumes[cells, None] / geometry.straight_facets(cells)[1]
     weights = 1 / (slack**2 * sizes[rows, facets[rows]])
-    return _Directions(
+    return Directions(
         *where,
         node,
         which == dim - 1,
@@ -208,8 +214,8 @@ def _held(
 
 
 def _span_at_nodes(
-    geometry: Geometry, degree: int, nodes: Nodes, directions: _Directions
-) -> tuple[Frames, _Directions, Mask]:
+    geometry: Geometry, degree: int, nodes: Nodes, directions: Directions
+) -> tuple[Frames, Directions, Mask]:
     """Bring all ranks' directions at each node together. Collective.
 
     Returns:
@@ -276,7 +282,7 @@ def _orthonormalised(
     return np.linalg.qr(axes)[0], counts
 
 
-def _corrections(geometry: Geometry, ends: _Directions) -> JacobianCorrections:
+def _corrections(geometry: Geometry, ends: Directions) -> JacobianCorrections:
     """Changes to J at the ends of curved edges, which project their tangents onto `ends.vector`.
 
     The tangent of the cell's other edge at that vertex stays as it is.

@@ -5,6 +5,10 @@ rigid rotation, and a thin shell locks. So the coordinates are projected onto th
 is integrated on the surface that those describe. Only the solver's `Geometry` changes.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -35,7 +39,7 @@ from dolfinx_c1free.spaces.product import ProductSpace
 # with a thickness of 10⁻⁵ of its size by 10⁻⁵ of what bending does.
 _SMOOTH = 1e-10
 # From this degree the splines on any mesh can follow a smooth surface.
-_LOWEST_DEGREE = 5
+LOWEST_DEGREE = 5
 # The length ℓ of the projection's norm is a cell's diameter over this times the geometry's degree.
 # Measured on spheres of degree 2, 5 and 8: a longer one shifts the surface, which costs up to two
 # digits of the eigenvalues, and a shorter one makes its curvature up to five times as rough.
@@ -128,13 +132,13 @@ def smoothed(placement: Placement) -> Geometry:
     if placement.splines:
         _warn_of_facets(placement)
         degree = min(fields.of_component[k].element.degree for k in placement.splines)
-        space = _space(geometry, degree, placement)
+        space = coordinate_space(geometry, degree, placement)
         start = _interpolated(space)
         if (kink := _largest_kink(space, start))[0] > _SMOOTH:
-            if degree < _LOWEST_DEGREE:
+            if degree < LOWEST_DEGREE:
                 raise C1FreeError(
                     f"The surface is curved or slightly kinked, as at {kink[1]}, and splines of "
-                    f"degree {degree} cannot follow it. Use degree {_LOWEST_DEGREE} or more."
+                    f"degree {degree} cannot follow it. Use degree {LOWEST_DEGREE} or more."
                 )
             element = geometry.simplex.lagrange(degree)
             surface = surface.reshaped(geometry.mesh, element, _projected(space, start, element))
@@ -167,8 +171,11 @@ def _warn_of_facets(placement: Placement) -> None:
         )
 
 
-def _space(geometry: Geometry, degree: int, placement: Placement) -> ProductSpace:
-    """One spline, which is held at the vertices, and may kink at the creases."""
+def coordinate_space(geometry: Geometry, degree: int, placement: Any) -> ProductSpace:
+    """One spline, which is held at the vertices, and may kink at the creases. Collective.
+
+    `placement` is a `Placement`, or the `BoundaryConditions` made from one.
+    """
     assert geometry.surface is not None
     whole, creases = lagrange_nodes(geometry, degree - 1), geometry.surface.creases
     any_crease = geometry.comm.allreduce(bool(creases.any()), op=MPI.LOR)
@@ -208,42 +215,51 @@ def _largest_kink(space: ProductSpace, start: Array) -> tuple[float, str]:
     )
 
 
-def _projected(space: ProductSpace, start: Array, element: Element) -> Array:
-    """The offsets at an element's nodes of the splines X that are nearest to x.
-
-    They minimise Σ ∫ |∇∇(X − x)|² + (X − x)² / ℓ⁴ over the cells.
-    """
-    geometry, unknowns, cells = space.geometry, space.unknowns, space.unknowns.all_cells
-    assert geometry.surface is not None
-    slots = [(0, 0), (0, 3), (0, 4), (0, 5)]
-    points, weights = geometry.simplex.quadrature(2 * element.degree)
+@contextmanager
+def projection(space: ProductSpace) -> Iterator[ConstrainedSystem]:
+    """The system whose energy is Σ ∫ |∇∇X|² + X² / ℓ⁴ over the cells. Collective."""
+    geometry, cells, slots = (
+        space.geometry,
+        space.unknowns.all_cells,
+        [(0, 0), (0, 3), (0, 4), (0, 5)],
+    )
+    points, weights = geometry.simplex.quadrature(2 * space.splines[0].degree)
     sizes = np.zeros((5, geometry.count))
     sizes[0], sizes[4] = (_WAVES * geometry.degree / geometry.diameters) ** 4, 1
     # The mixed derivative counts twice.
     factors = geometry.volumes[:, None] * sizes[[0, 4, 4, 4]].T * [1, 1, 2, 1]
     push, table = space.push(slots, slots, cells, points), space.table(slots, points, weights)
     D = push.swapaxes(2, 3) * factors[:, None, None] @ push
-    maps = geometry.surface.maps(geometry.mesh, cells)
-    x = np.moveaxis(maps.positions(points) - bounds(geometry.mesh)[0], 2, 0)[..., None]
-    second = maps.at(points).derivatives(2).transpose(1, 2, 3, 0)
-    own = np.concatenate([x, np.broadcast_to(second, (*x.shape[:3], 3))], axis=3)
-    misfit = own * np.sqrt(weights)[:, None] - unknowns.evaluate(cells, table, None, start)
-    loads = np.zeros_like(start)
-    unknowns.integrate(cells, table, D, misfit, loads)
-
     constraints = [*spline_constraints(space, 0), *continuity_constraints(space, 0)]
     options = SolverOptions.of(None, "c1free_surface_", None)
     system = ConstrainedSystem(space, constraints, options, lambda *_: _FAILED)
     try:
         system.set_matrix([Term(cells, table, D, table)], {(0, 0): sizes}, regular=True)
+        yield system
+    finally:
+        system.destroy()
+
+
+def _projected(space: ProductSpace, start: Array, element: Element) -> Array:
+    """The offsets at an element's nodes of the splines X that are nearest to x in that energy."""
+    geometry, unknowns = space.geometry, space.unknowns
+    assert geometry.surface is not None
+    points, weights = geometry.simplex.quadrature(2 * element.degree)
+    maps = geometry.surface.maps(geometry.mesh, unknowns.all_cells)
+    x = np.moveaxis(maps.positions(points) - bounds(geometry.mesh)[0], 2, 0)[..., None]
+    second = maps.at(points).derivatives(2).transpose(1, 2, 3, 0)
+    own = np.concatenate([x, np.broadcast_to(second, (*x.shape[:3], 3))], axis=3)
+    with projection(space) as system:
+        cells, table, D, _ = system.product.terms[0]
+        misfit = own * np.sqrt(weights)[:, None] - unknowns.evaluate(cells, table, None, start)
+        loads = np.zeros_like(start)
+        unknowns.integrate(cells, table, D, misfit, loads)
         for local, load in zip(start, loads, strict=True):
             lift = local[: space.layout.owned].copy()
             step = system.solve(
                 space.layout.sum_to_owners(load), -system.product.constrain(lift), lift=lift
             )
             local += space.layout.with_ghosts(step)
-    finally:
-        system.destroy()
     # The values at the vertices would only add a constant, and its round-off.
     start[:, space.dofs(0, "deflection")] = 0
     values = unknowns.evaluate(cells, space.table([(0, 0)], element.points), None, start)
