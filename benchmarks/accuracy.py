@@ -1,5 +1,6 @@
-"""The error of a solution's moments, against a formula or a solution on another mesh."""
+"""The error of a solution's moments or values, against a formula or a converged solution."""
 
+from collections.abc import Sequence
 from math import prod
 from pathlib import Path
 
@@ -8,6 +9,14 @@ from scipy.spatial import KDTree
 
 from .peers import Peer
 from .problems import Field
+
+
+def largest_error(values: Sequence, exact: Sequence) -> float:
+    """Return the largest relative error among some numbers or vectors, or 1 if one is missing."""
+    if len(values) != len(exact):
+        return 1.0
+    pairs = zip(np.array(values), np.array(exact), strict=True)
+    return float(max(np.linalg.norm(x - y) / np.linalg.norm(y) for x, y in pairs))
 
 
 def moment_error(peer: Peer, exact: Field) -> float:

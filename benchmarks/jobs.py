@@ -26,10 +26,12 @@ def timed(function: Callable[[], Any]) -> tuple[Any, Result]:
 
 
 def solve(case: Sequence[Any], check: bool = False, reference: str | None = None) -> Result:
-    """Time a solve, read this process's peak memory, and if asked find the moments' error."""
+    """Time a solve, read this process's peak memory, and if asked find the error."""
     peer = peers.prepare(*case)
-    result = timed(peer.solve)[1] | {"cells": len(peer.corners), "memory": _peak_memory()}
-    if check:
+    result = timed(peer.solve)[1] | {"cells": peer.cells, "memory": _peak_memory()}
+    if check and isinstance(peer, peers.Run):
+        result["error"] = accuracy.largest_error(peer.values(), PROBLEMS[case[1]].values)
+    elif check:
         result["error"] = accuracy.moment_error(peer, _exact(case[1], reference))
     return result
 

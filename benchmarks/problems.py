@@ -1,6 +1,6 @@
 """The problems, in NumPy alone so that every code can import them.
 
-All have the moments M = −D((1 − ν)∇∇w + νΔw I), with −div div M = q.
+All plates have the moments M = −D((1 − ν)∇∇w + νΔw I), with −div div M = q.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from . import meshes, series
+from .shells import SHELLS
 
 Field = Callable[[np.ndarray], np.ndarray]
 
@@ -59,6 +60,28 @@ class Problem:
         return self.moments(points, self.hessian(points))
 
 
+@dataclass(frozen=True)
+class Mixture:
+    """The Cahn–Hilliard equation ∂c/∂t = Δ(c³ − c − ε²Δc) on the unit square, with no flux.
+
+    Attributes:
+        waves: At first, c is its mean plus size · cos iπx · cos jπy for each (i, j, size).
+        values: The converged free energy ∫ (c² − 1)² / 4 + ε² |∇c|² / 2 at the `times`.
+    """
+
+    title: str
+    epsilon: float
+    mean: float
+    waves: Sequence[tuple[int, int, float]]
+    times: Sequence[float]
+    values: Sequence[float]
+
+    def initial(self, x: Any) -> np.ndarray:
+        """Return c at points of shape (3, n)."""
+        cosines = (s * np.cos(i * np.pi * x[0]) * np.cos(j * np.pi * x[1]) for i, j, s in self.waves)
+        return self.mean + sum(cosines)
+
+
 def _bump_load(x: Sequence[Any], math: Any) -> Any:
     """Δ² of the product of sin²πx over the coordinates."""
     c = [math.cos(2 * np.pi * coordinate) for coordinate in x]
@@ -88,7 +111,7 @@ def _on_walls(points: np.ndarray) -> np.ndarray:
 
 
 _BUMP: dict[str, Any] = {"support": "clamped", "load": _bump_load, "hessian": _bump_hessian}
-PROBLEMS = {
+PROBLEMS: dict[str, Any] = {
     "square": Problem("Clamped square", partial(meshes.box, dim=2), **_BUMP),
     "prescribed": Problem(
         "Square with prescribed data",
@@ -121,4 +144,13 @@ PROBLEMS = {
         singular=meshes.SINGULAR * meshes.STEP,
     ),
     "cube": Problem("Clamped cube", partial(meshes.box, dim=3), nu=0.0, **_BUMP),
+    **SHELLS,
+    "mixture": Mixture(
+        "Cahn–Hilliard",
+        epsilon=0.025,
+        mean=0.1,
+        waves=((7, 2, 0.05), (3, 6, -0.04), (5, 5, 0.04), (0, 7, 0.03), (4, 1, 0.05)),
+        times=(0.01, 0.02, 0.04),
+        values=(),
+    ),
 }

@@ -9,7 +9,7 @@ import argparse
 import json
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,7 +27,7 @@ class Search(NamedTuple):
     """The errors to reach, and what every code may choose from.
 
     Attributes:
-        targets: Relative errors of the moments, from loose to tight.
+        targets: Relative errors, from loose to tight.
         codes: Who takes part.
         degrees: The likely best come first, since their times prune the rest.
         ladders: For a target, families of mesh shapes, each from coarse to fine.
@@ -60,6 +60,23 @@ def _floors(target: float) -> list[list[Shape]]:
     ]
 
 
+def _shells(finer: dict[float, tuple[float, ...]], target: float) -> list[list[Shape]]:
+    sizes = (1, 0.8, 0.7, 0.6, 0.5, 0.42, 0.35, 0.3, 0.25)
+    return [[(size, factor) for size in sizes] for factor in finer[target]]
+
+
+def _roofs(target: float) -> list[list[Shape]]:
+    return [[(1, 1), (1, 3), (1, 4), (1, 8), (0.5, 4)]]
+
+
+def _mixtures(target: float) -> list[list[Shape]]:
+    sizes = (3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 34)
+    return [[(n, factor * target) for n in sizes] for factor in (10, 3, 1)]
+
+
+_CREASED = partial(_shells, {1e-3: (1, 2), 1e-6: (1, 2, 3)})
+_PINCHED = partial(_shells, {1e-3: (1, 4), 1e-6: (30, 100)})
+_SHELL_DEGREES = 9, 10, 8, 11, 7, 12, 6, 13, 5
 _ALL = ("c1free", "ngsolve", "penalty", "straight", "skfem")
 SEARCHES = {
     "square": Search((1e-4, 1e-6, 1e-8), _ALL, (10, 12, 14, 8, 9, 11, 13, 7, 6, 5, 16, 18), _boxes),
@@ -67,6 +84,11 @@ SEARCHES = {
     "holes": Search((1e-4, 1e-8), _ALL[:2], (10, 8, 12, 14, 9, 11, 7, 6, 5, 16), _discs),
     "floor": Search((1e-3,), _ALL[:2], (7, 6, 5, 8), _floors),
     "cube": Search((1e-2, 1e-3), ("c1free", "penalty"), (6, 7, 8, 5, 4, 9, 10, 11, 12), _boxes),
+    "lid": Search((1e-3, 1e-6), _ALL[:2], _SHELL_DEGREES, _CREASED),
+    "hemisphere": Search((1e-3, 1e-6), _ALL[:2], _SHELL_DEGREES, _PINCHED),
+    "junction": Search((1e-3, 1e-6), _ALL[:2], _SHELL_DEGREES, _CREASED),
+    "roof": Search((1e-3,), _ALL[:2], (6, 5, 7, 4, 8), _roofs),
+    "mixture": Search((1e-3, 1e-4), ("c1free", "mixed"), (5, 6, 4, 7, 3, 8, 9, 2), _mixtures),
 }
 
 
@@ -109,7 +131,7 @@ def _search(problem: str, code: str, degrees: Sequence[int] | None) -> Iterable[
             print(*case, f"error {result['error']:.1e} in {result['cpu']:.3f} s", flush=True)
             return result
 
-        return contenders(measure, search, {"cube": 20, "floor": 8}.get(problem, 2))
+        return contenders(measure, search, {"cube": 20, "floor": 8, "roof": 20, "mixture": 20}.get(problem, 2))
 
 
 def main() -> None:

@@ -11,26 +11,50 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..problems import PROBLEMS, Problem
+from ..problems import PROBLEMS, Mixture, Problem
+from ..shells import Shell
 
 Samples = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Code(NamedTuple):
-    """A class of this package, its name in the report, and what it needs installed."""
+    """Its name in the report, what it needs installed, and its class for each kind of problem."""
 
-    solver: str
     label: str
     requires: str
+    solvers: dict[type, str]
 
 
 CODES = {
-    "c1free": Code("ours.C1Free", "c1free", "dolfinx"),
-    "ngsolve": Code("ngsolve_hhj.HHJ", "NGSolve HHJ", "ngsolve"),
-    "penalty": Code("interior_penalty.InteriorPenalty", "DOLFINx interior penalty", "dolfinx"),
-    "straight": Code("straight.Straight", "Algorithm 1 in plain DOLFINx", "dolfinx"),
-    "skfem": Code("skfem_argyris.Argyris", "scikit-fem Argyris", "skfem"),
+    "c1free": Code(
+        "c1free",
+        "dolfinx",
+        {Problem: "ours.C1Free", Shell: "our_shell.C1FreeShell", Mixture: "mixtures.C1FreeMixture"},
+    ),
+    "ngsolve": Code(
+        "NGSolve HHJ", "ngsolve", {Problem: "ngsolve_hhj.HHJ", Shell: "ngsolve_shell.HHJShell"}
+    ),
+    "penalty": Code(
+        "DOLFINx interior penalty", "dolfinx", {Problem: "interior_penalty.InteriorPenalty"}
+    ),
+    "straight": Code("Algorithm 1 in plain DOLFINx", "dolfinx", {Problem: "straight.Straight"}),
+    "skfem": Code("scikit-fem Argyris", "skfem", {Problem: "skfem_argyris.Argyris"}),
+    "mixed": Code("DOLFINx mixed", "dolfinx", {Mixture: "mixtures.Mixed"}),
 }
+
+
+class Run(ABC):
+    """A shell or a mixture, ready to be timed. It is judged by a few numbers."""
+
+    cells: int
+
+    @abstractmethod
+    def solve(self) -> None:
+        """Do all the work, reusing nothing from an earlier call."""
+
+    @abstractmethod
+    def values(self) -> Sequence:
+        """Return what the problem's own `values` are the limits of."""
 
 
 class Peer(ABC):
@@ -46,6 +70,11 @@ class Peer(ABC):
     degree: int
     corners: np.ndarray
 
+    @property
+    def cells(self) -> int:
+        """How many there are."""
+        return len(self.corners)
+
     @abstractmethod
     def solve(self) -> None:
         """Assemble, factorise and solve, reusing nothing from an earlier call."""
@@ -55,14 +84,14 @@ class Peer(ABC):
         """Return x, |det J| and the moment tensor, each of shape (cells, points, ...)."""
 
 
-def prepare(code: str, problem: str, degree: int, shape: Sequence[float]) -> Peer:
+def prepare(code: str, problem: str, degree: int, shape: Sequence[float]) -> Any:
     """Set a code up on a new mesh, so that nothing cached on an old one helps it."""
-    return load(code)(PROBLEMS[problem], degree, shape)
+    return load(code, type(PROBLEMS[problem]))(PROBLEMS[problem], degree, shape)
 
 
-def load(code: str) -> Any:
-    """Import the class of a code."""
-    module, name = CODES[code].solver.split(".")
+def load(code: str, kind: type = Problem) -> Any:
+    """Import a code's class for a kind of problem."""
+    module, name = CODES[code].solvers[kind].split(".")
     return getattr(import_module(f"{__name__}.{module}"), name)
 
 
