@@ -78,7 +78,9 @@ class Mixture:
 
     def initial(self, x: Any) -> np.ndarray:
         """Return c at points of shape (3, n)."""
-        cosines = (s * np.cos(i * np.pi * x[0]) * np.cos(j * np.pi * x[1]) for i, j, s in self.waves)
+        cosines = (
+            s * np.cos(i * np.pi * x[0]) * np.cos(j * np.pi * x[1]) for i, j, s in self.waves
+        )
         return self.mean + sum(cosines)
 
 

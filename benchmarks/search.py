@@ -131,7 +131,9 @@ def _search(problem: str, code: str, degrees: Sequence[int] | None) -> Iterable[
             print(*case, f"error {result['error']:.1e} in {result['cpu']:.3f} s", flush=True)
             return result
 
-        return contenders(measure, search, {"cube": 20, "floor": 8, "roof": 20, "mixture": 20}.get(problem, 2))
+        return contenders(
+            measure, search, {"cube": 20, "floor": 8, "roof": 20, "mixture": 20}.get(problem, 2)
+        )
 
 
 def main() -> None:

@@ -51,7 +51,9 @@ def limit_loads(newton: Newton, size: int, watched: int, until: float) -> list[f
         if tangent[-1] * ahead[-1] < 0:
             factor = CubicHermiteSpline([0, chord], [point[-1], new[-1]], [tangent[-1], ahead[-1]])
             limits += factor(factor.derivative().roots(extrapolate=False)).tolist()
-        length = min(chord * np.clip(min(SHARPEST / 2 / (turn or 1e-9), 8 / iteration), 0.5, 2), 0.7)
+        length = min(
+            chord * np.clip(min(SHARPEST / 2 / (turn or 1e-9), 8 / iteration), 0.5, 2), 0.7
+        )
         point, bend, tangent = new, (ahead - tangent) / (2 * chord), ahead
         scales = np.maximum(scales, sizes(point))
     return limits

@@ -71,7 +71,11 @@ class Mixed(_MixtureRun):
     def __init__(self, mixture: Mixture, degree: int, shape: Sequence[float]) -> None:
         super().__init__(mixture, degree, shape)
         V = fem.functionspace(self.mesh, basix.ufl.mixed_element([self.W.ufl_element()] * 2))
-        self.u, self.rate, self.shift = fem.Function(V), fem.Function(V), fem.Constant(self.mesh, 1.0)
+        self.u, self.rate, self.shift = (
+            fem.Function(V),
+            fem.Function(V),
+            fem.Constant(self.mesh, 1.0),
+        )
         (c, mu), (v, q), c_t = ufl.split(self.u), ufl.TestFunctions(V), ufl.split(self.rate)[0]
         potential = (c**3 - c - mu) * v + mixture.epsilon**2 * inner(grad(c), grad(v))
         balance, dx = -c_t * q - inner(grad(mu), grad(q)), ufl.dx(degree=2 * degree)

@@ -25,12 +25,16 @@ class C1FreeShell(Run):
         x, cells = _nodes(shell.name, degree, tuple(shape))
         msh = mesh.create_mesh(MPI.COMM_SELF, cells, e=ufl.Mesh(_element(degree)), x=x)
         self.shell, self.cells = shell, len(cells)
-        koiter = c1free.shell.Koiter(msh, c1free.plate.Isotropic(shell.E, shell.nu, shell.thickness))
+        koiter = c1free.shell.Koiter(
+            msh, c1free.plate.Isotropic(shell.E, shell.nu, shell.thickness)
+        )
         U = fem.functionspace(msh, ("Lagrange", degree, (3,)))
         v = ufl.TestFunction(U)
         self.bcs = [koiter.symmetry(lambda x, i=i: abs(x[i]) < 1e-6) for i in (0, 1)]
         if shell.held:
-            self.bcs.append((c1free.simply_supported if shell.pinned else koiter.clamped)(shell.held))
+            self.bcs.append(
+                (c1free.simply_supported if shell.pinned else koiter.clamped)(shell.held)
+            )
         if shell.propped:
             self.bcs.append(c1free.point_support(shell.propped, space=U.sub(2)))
         if shell.until:
