@@ -92,7 +92,8 @@ class Residual:
                     "The problem is complex, but u is real. Make it, and any of its rates, with "
                     "fem.Function(V, dtype=np.complex128)."
                 )
-            check_conjugates(self.problem.variational.load, linear=False)
+            variational = self.problem.variational
+            check_conjugates([*variational.load, *variational.matrix], linear=False)
             self._is_complex = True
         return values
 
