@@ -93,15 +93,12 @@ class EigenProblem(Problem):
         with one_thread():
             blocks = matrix_blocks(a, spaces, "a")
             variational = VariationalProblem.on(spaces, None, None, entity_maps, blocks, smooth)
-            stiffness = _matrix(variational, blocks, "a")
-            mass = _matrix(variational, matrix_blocks(b, spaces, "b"), "b")
+            friction = [] if damping is None else matrix_blocks(damping, spaces, "damping")
+            self._blocks = {"a": blocks, "b": matrix_blocks(b, spaces, "b"), "damping": friction}
             # The solver is given a + σc as one form, with the pole σ as a Constant in it.
             self._pole = fem.Constant(variational.fields.mesh, np.complex128(0))
             self._dtype = scalar_type(a, b, damping)
-            blocks = [] if damping is None else matrix_blocks(damping, spaces, "damping")
-            self._friction = _matrix(variational, blocks, "damping")
-            blocks = [block._replace(form=self._pole * block.form) for block in blocks]
-            self._variational = replace(variational, matrix=stiffness, mass=mass).plus(blocks)
+            self._read(variational)
             load_slepc(variational.geometry.comm)
             orphans.sweep(variational.geometry.comm)
             self._build(self._bcs)
@@ -111,7 +108,15 @@ class EigenProblem(Problem):
         self._found: EigenSolution | None = None
         self._guesses: Sequence[Any] = ()
 
+    def _read(self, empty: VariationalProblem) -> None:
+        a, b, friction = (_matrix(empty, blocks, name) for name, blocks in self._blocks.items())
+        blocks = [x._replace(form=self._pole * x.form) for x in self._blocks["damping"]]
+        matrix = [*a, *empty.read(blocks)[0]]
+        self._variational, self._friction = replace(empty, matrix=matrix, mass=b), friction
+
     def _build(self, bcs: tuple[Any, ...]) -> None:
+        if (current := self._variational.current()) is not self._variational:
+            self._read(current)
         variational, fields = self._variational, self._variational.fields
         splines = variational.splines(bcs, self._smooth)
         conditions = checked_conditions(variational.geometry, fields, splines, bcs, self._family)
@@ -197,7 +202,7 @@ def last_modes(problem: EigenProblem, caller: str) -> EigenSolution:
         current = not any(problem._changes()) and found.pencil.is_current()
     if not (current and discrete.discretisation.conditions.homogeneous()):
         raise C1FreeError(
-            "Coefficients or supports have changed since the last solve. "
+            "The mesh, coefficients or supports have changed since the last solve. "
             f"Solve again, or call {caller} before changing them."
         )
     return found
