@@ -56,7 +56,7 @@ class Derivative:
         for node in ordered([scalar], known):
             if node.operands:
                 slopes = [known.get(x, 0.0) for x in node.operands]
-                known[node] = _chain_rule(node, slopes, self._mean_at_ties)
+                known[node] = chain_rule(node, slopes, self._mean_at_ties)
             else:
                 known[node] = self._of_leaf(node)
         return known[scalar]
@@ -107,7 +107,7 @@ def _on(factor: Any, side: int | None) -> Scalar:
     return factor(side) if callable(factor) else factor
 
 
-def _chain_rule(node: Node, slopes: list[Scalar], mean_at_ties: bool) -> Scalar:
+def chain_rule(node: Node, slopes: list[Scalar], mean_at_ties: bool) -> Scalar:
     kind = node.kind
     if all(slope == 0 for slope in slopes):
         return 0.0

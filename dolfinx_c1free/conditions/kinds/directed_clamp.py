@@ -154,7 +154,9 @@ class DirectedClamp(Directed, EdgeSupport):
             M = M.reshape(len(own), 1, len(places), -1) * scales[:, None, :, None]
             weight = partial(_weight, (d**2).mean(axis=1).T, geometry.diameters[own] / 4)
             others = tuple(self.components[1:])
-            yield Constraint("direction", self.component, Rows(own, slopes, M), weight, others)
+            along = self.direction, None, first + nodes[:, None] * (second - first), facet
+            rows = Rows(own, slopes, M)
+            yield Constraint("direction", self.component, rows, weight, others, along=along)
 
     def _normalised(self, geometry: Geometry, cells: npt.NDArray, jets: Array) -> Array:
         """Divide d and its gradient by |d|. The shape is (cells, points, components, 1 + dim)."""

@@ -119,7 +119,7 @@ class DirectedSupport(Directed):
         nothing = Rows(sides.cells[:0], space.identity[:, :1], np.zeros((0, 1, 1, 1)))
         weight = partial(mixed_weight, point_weight(space, nothing.cells), shares[:0])
         yield Constraint("direction", k, nothing, weight, tuple(others), refresh if moves else None)
-        for rows, _, table in sides.tables(space, self.components, positions):
+        for rows, facet, table in sides.tables(space, self.components, positions):
             cells, table = sides.cells[rows], table[:, :, 0].reshape(1, -1, space.width).copy()
             weights = point_weight(space, cells), bending_weight(space, k, cells)
             for part, plain in zip((slice(2), slice(2, None)), weights, strict=True):
@@ -128,7 +128,8 @@ class DirectedSupport(Directed):
                 data = partial(target, rows, part) if moves else None
                 shifts.append((of_g[rows, part] @ d[rows]).reshape(-1, d.shape[2]))
                 order.append(np.arange(scales.size).reshape(scales.shape)[rows, part].ravel())
-                yield Constraint("direction", k, block, weight, tuple(others), data)
+                along = self.direction, self.value, sides.points(facet, positions), facet
+                yield Constraint("direction", k, block, weight, tuple(others), data, along=along)
         self.shifts[degree] = np.concatenate(shifts)
         of_row = np.divmod(np.concatenate(order), degree + 1)
         self.targets[degree] = sides, positions, of_row[0], of_g[of_row]
