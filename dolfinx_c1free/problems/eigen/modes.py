@@ -30,8 +30,7 @@ def as_functions(
     ]
     arrays = [[u.x.array for u in mode] for mode in modes]
     for state, own in zip(states, arrays, strict=True):
-        for part in (np.real, np.imag) if np.iscomplexobj(states) else (np.real,):
-            discretisation.transfer.write(np.ascontiguousarray(part(state)), list(map(part, own)))
+        discretisation.transfer.write(state, own)
     for peak, state, own in zip(_peaks(discretisation, arrays), states, arrays, strict=True):
         for array in (state, *own) if peak else ():
             array *= narrowed(abs(peak) / peak)
