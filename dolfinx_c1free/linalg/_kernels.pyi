@@ -4,6 +4,7 @@ ON_SKELETON: int
 Cells: Any
 Blocks: Any
 Patches: Any
+Relations: Any
 Multifrontal: Any
 ComplexMultifrontal: Any
 

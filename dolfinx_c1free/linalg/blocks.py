@@ -35,17 +35,19 @@ class Term(NamedTuple):
     trial: Array
 
     def is_symmetric(self) -> bool:
-        """Whether the factors show the term to be real and symmetric."""
-        return np.isrealobj(self.D) and self.equals_transpose()
+        """Whether the factors show the term to equal its conjugate transpose."""
+        # Most complex terms do not, which their first cell shows.
+        tried = (self.D,) if np.isrealobj(self.D) else (self.D[:1], self.D)
+        return self.test is self.trial and all(_kernels.symmetric(_as_real(D)) for D in tried)
 
     def equals_transpose(self) -> bool:
-        """Whether they show it to be symmetric, though it may be complex."""
+        """Whether they show it to equal its plain transpose."""
         parts = real_parts(self.D).values()
         return self.test is self.trial and all(map(_kernels.symmetric, parts))
 
     def is_semidefinite(self) -> bool:
         """Whether each D of a symmetric term is positive semidefinite, up to round-off."""
-        return _kernels.semidefinite(self.D)
+        return _kernels.semidefinite(_as_real(self.D))
 
 
 class Sparse(NamedTuple):
@@ -58,12 +60,15 @@ class Sparse(NamedTuple):
     D: Any
 
     def is_symmetric(self) -> bool:
-        """Whether this rank's share is real and symmetric."""
-        return np.isrealobj(self.D) and self.equals_transpose()
+        """Whether this rank's share equals its conjugate transpose."""
+        return self._equals(self.D.T.conj())
 
     def equals_transpose(self) -> bool:
-        """Whether it is symmetric, though it may be complex."""
-        skew, roots = (self.D - self.D.T).tocoo(), np.sqrt(self.row_sizes())
+        """Whether it equals its plain transpose."""
+        return self._equals(self.D.T)
+
+    def _equals(self, mirror: Any) -> bool:
+        skew, roots = (self.D - mirror).tocoo(), np.sqrt(self.row_sizes())
         # The round-off that the kernels allow the two triangles of a term's D.
         return bool(np.all(np.abs(skew.data) <= 1e-13 * roots[skew.row] * roots[skew.col]))
 
@@ -77,6 +82,11 @@ class Sparse(NamedTuple):
 
 
 AnyTerm = Term | Sparse
+
+
+def _as_real(D: Array) -> Array:
+    """Real matrices that are symmetric, or semidefinite, if these are as Hermitian ones."""
+    return D if np.isrealobj(D) else np.block([[D.real, -D.imag], [D.imag, D.real]])
 
 
 def real_parts(values: Array) -> dict[complex, Array]:

@@ -9,9 +9,11 @@ import numpy as np
 
 from dolfinx_c1free.linalg.blocks import AnyTerm, Rows, Term
 from dolfinx_c1free.linalg.layout import Array
+from dolfinx_c1free.linalg.multifrontal.condensation import Structure
+from dolfinx_c1free.linalg.multifrontal.dependents import Dependents
 from dolfinx_c1free.linalg.multifrontal.factors import Factors, Mask
 from dolfinx_c1free.linalg.operator import CellOperator
-from dolfinx_c1free.linalg.system import System
+from dolfinx_c1free.linalg.system import System, balance
 from dolfinx_c1free.linalg.unknowns import Unknowns
 
 
@@ -56,19 +58,24 @@ class CellSystem(CellOperator):
         """The type of the matrix's entries, which is the same on all ranks."""
         return np.dtype(float if self._real and self.unknowns.phases is None else complex)
 
+    @property
+    def dependents(self) -> Dependents | None:
+        """The unknowns that the current factors substitute, if the system has such rows."""
+        return self.factors.condensation and self.factors.condensation.dependents
+
     def set_terms(self, terms: Sequence[AnyTerm], weights: Sequence[Array]) -> None:
         """Set A and its `weights`. The old factors stay until `factorise`."""
         self._version += 1
         self.terms, self.weights = terms, weights
         real = all(np.isrealobj(term.D) for term in terms)
-        mirrored = all(term.equals_transpose() for term in terms)
-        definite = real and mirrored and all(term.is_semidefinite() for term in terms)
-        flags = np.array([real, mirrored, definite])
+        symmetric = all(term.is_symmetric() for term in terms)
+        mirrored = symmetric if real else all(term.equals_transpose() for term in terms)
+        definite = symmetric and all(term.is_semidefinite() for term in terms)
+        flags = np.array([real, mirrored, symmetric, definite])
         self.comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.LAND)
-        if (self._real, self._equals_transpose, self.definite) != tuple(flags):
+        if (self._real, self._equals_transpose, self.symmetric, self.definite) != tuple(flags):
             self.destroy()
-        self._real, self._equals_transpose, self.definite = map(bool, flags)
-        self.symmetric = self._real and self._equals_transpose
+        self._real, self._equals_transpose, self.symmetric, self.definite = map(bool, flags)
 
     def factorise(
         self, penalty: float, weighted: bool, prefix: str, extra: Sequence[Term] = ()
@@ -85,11 +92,10 @@ class CellSystem(CellOperator):
                 view[:] = penalties[:, :, None]
                 self._penalty_terms.append(block.squared(penalties))
             terms = [*self.terms, *extra, *self._penalty_terms]
-            # Phases make a real symmetric matrix Hermitian, and leave a complex one no symmetry.
-            plain = self._equals_transpose and self.unknowns.phases is None
-            self.factors.factorise(
-                terms, self.symmetric or plain, self.definite, prefix, self.dtype
-            )
+            # Phases keep a matrix Hermitian, but not equal to its plain transpose.
+            mirrored = self._equals_transpose and self.unknowns.phases is None
+            structure = Structure(self.dtype, mirrored, self.symmetric)
+            self.factors.factorise(terms, structure, self.definite, prefix)
         except BaseException:
             # Even after an interrupt, half-written factors must never be used.
             self.destroy()
@@ -111,6 +117,12 @@ class CellSystem(CellOperator):
     def solve(self, b: Array, transpose: bool = False) -> Array:
         """H⁻¹ b."""
         return self.factors.solve(b, transpose and not self.symmetric)
+
+    def correction(self, residual: Array) -> tuple[Array, Array]:
+        """What one substitution adds to x and to the multiplier, to remove a residual."""
+        step = self.solve(self.free_part(residual))
+        change = self.penalties * self.constrain(step)
+        return step, balance(self, residual, step, change, False)[0] if self.dependents else change
 
     def view(self, viewer: Any) -> None:
         """Describe the factorisation."""

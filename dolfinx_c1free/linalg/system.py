@@ -68,6 +68,15 @@ class System(Protocol):
         """Free the factors."""
 
 
+def balance(system: System, f: Array, x: Array, r: Array, transpose: bool) -> tuple[Array, Array]:
+    """The multiplier r, with that of any rows met by substitution, and f − A x − Cᵀ r."""
+    residual = f - system.apply(x, r, transpose)
+    if dependents := getattr(system, "dependents", None):
+        r = dependents.balanced(r, residual)
+        residual = f - system.apply(x, r, transpose)
+    return r, residual
+
+
 def norms(comm: MPI.Comm, *arrays: Array) -> Array:
     """The Euclidean norms of distributed arrays, along their last axes. Collective."""
     real = [np.ascontiguousarray(a).view(float) if a.dtype.kind == "c" else a for a in arrays]

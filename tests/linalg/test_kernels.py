@@ -12,7 +12,7 @@ from dolfinx_c1free import compat
 from dolfinx_c1free.linalg.blocks import Rows, Sparse, Term, cell_blocks
 from dolfinx_c1free.linalg.cell_system import CellSystem
 from dolfinx_c1free.linalg.layout import Layout
-from dolfinx_c1free.linalg.multifrontal.condensation import Condensation
+from dolfinx_c1free.linalg.multifrontal.condensation import Condensation, Structure
 from dolfinx_c1free.linalg.penalty.iteration import Control, Iteration
 from dolfinx_c1free.linalg.unknowns import Unknowns, Vectors
 
@@ -75,6 +75,10 @@ def dense(unknowns, terms):
     return A
 
 
+def real(symmetric):
+    return Structure(np.dtype(float), symmetric, symmetric)
+
+
 def random_term(unknowns, rng, symmetric):
     table = rng.standard_normal((unknowns.width, 2, unknowns.width))
     D = rng.random((len(unknowns.dofs), len(table), 2, 2))
@@ -113,7 +117,7 @@ def test_factors_solve_the_dense_system(dim, patch_size, symmetric, periodic):
     unknowns = random_unknowns(dim, rng, periodic)
     terms = [random_term(unknowns, rng, symmetric)]
     A, free = dense(unknowns, terms), ~unknowns.fixed
-    factors = Condensation(unknowns, patch_size, None, "kernels_", symmetric)
+    factors = Condensation(unknowns, patch_size, None, "kernels_", real(symmetric))
     factors.factorise(terms, symmetric)
     for stacked in [(), (1,), (3,), (13,), (37,)]:
         x = unknowns.free_part(rng.random((*stacked, len(A))))
@@ -123,7 +127,15 @@ def test_factors_solve_the_dense_system(dim, patch_size, symmetric, periodic):
     factors.destroy()
 
 
-KINDS = ["real", "symmetric", "general", "hermitian", "indefinite", "general with phases"]
+KINDS = [
+    "real",
+    "symmetric",
+    "general",
+    "gyroscopic",
+    "hermitian",
+    "indefinite",
+    "general with phases",
+]
 
 
 def complex_numbers(rng, *shape):
@@ -136,9 +148,11 @@ def random_phases(unknowns, rng):
 
 def terms_of_kind(kind, unknowns, rng):
     """Random terms. The unknowns get phases if the kind has them."""
-    if kind in KINDS[3:]:
+    if kind in KINDS[4:]:
         unknowns.set_phases(random_phases(unknowns, rng))
     first, second = (random_term(unknowns, rng, "general" not in kind) for _ in range(2))
+    if kind == "gyroscopic":
+        return [first._replace(D=first.D + np.array([[0, 1j], [-1j, 0]]))] * 2
     factor = {"real": 1, "hermitian": 1, "indefinite": -0.7}.get(kind, 0.4j - 0.3)
     return [first, second._replace(D=factor * second.D)]
 
@@ -165,6 +179,7 @@ def test_complex_products_and_factors_match_dense_matrices(dim, periodic, kind):
             b = x @ (A.conj() if transpose else A.T) * free
             np.testing.assert_allclose(system.apply(x, None, transpose), b, atol=1e-9)
             np.testing.assert_allclose(system.solve(b, transpose), x, atol=1e-8)
+    assert system.definite == (kind in ("real", "gyroscopic", "hermitian"))
     if kind == "indefinite":
         count = np.sum(np.linalg.eigvalsh(A[np.ix_(free, free)]) < 0)
         assert system.factors.negative_pivots() == count > 0
@@ -259,15 +274,16 @@ def test_sparse_terms_join_the_skeleton(n, kind):
     fixed = layout.with_ghosts(1.0 * (rng.random(layout.owned) < 0.1)) > 0
     unknowns = Unknowns(layout, layout.firsts[0][own.dofs], fixed, own.vertices, own.centres)
     terms, system = terms_of_kind(kind, unknowns, rng), CellSystem(unknowns, ())
+    hermitian = kind != "symmetric" and "general" not in kind
     for _ in range(2):  # The pattern changes.
         touched = np.union1d(layout.firsts[1], np.flatnonzero(rng.random(layout.size) < 0.2))
-        S = np.zeros((layout.size,) * 2, terms[1].D.dtype if WORLD.rank == 0 else float)
+        S = np.zeros((layout.size,) * 2, complex if WORLD.rank == 0 and not hermitian else float)
         block = rng.random((len(touched),) * 2) * (rng.random((len(touched),) * 2) < 0.2)
         S[np.ix_(touched, touched)] = block + block.T * ("general" not in kind)
         S[touched, touched] += 9 + 2j if np.iscomplexobj(S) else 9
         system.set_terms([*terms, Sparse(scipy.sparse.csr_array(S))], [])
         system.factorise(1.0, True, "kernels_")
-        assert system.symmetric == (kind in ("real", "hermitian", "indefinite"))
+        assert system.symmetric == hermitian
         for stacked, transpose in [((), False), ((), True), ((3,), True)]:
             x = unknowns.free_part(complex_numbers(rng, *stacked, layout.owned))
             # One rank alone has complex values.
@@ -288,7 +304,7 @@ def test_distributed_factors_undo_the_product(n, symmetric):
     unknowns = lagrange_unknowns(mesh.create_unit_square(WORLD, n, n), 3)
     rng, layout = np.random.default_rng(WORLD.rank), unknowns.layout
     term = random_term(unknowns, rng, symmetric)
-    factors = Condensation(unknowns, 10, None, "kernels_", symmetric)
+    factors = Condensation(unknowns, 10, None, "kernels_", real(symmetric))
     factors.factorise([term], symmetric)
     for stacked in [(), (5,)]:
         for transpose in (False, True):
@@ -355,6 +371,6 @@ def test_bisection_finds_the_plane_of_facets_in_a_warped_solid():
     x = domain.geometry.x
     x[:, 0] += 0.08 * np.sin(7 * x[:, 1]) * np.cos(5 * x[:, 2])
     unknowns = lagrange_unknowns(domain, 2)
-    factors = Condensation(unknowns, len(unknowns.dofs) - 1, None, "kernels_", True)
+    factors = Condensation(unknowns, len(unknowns.dofs) - 1, None, "kernels_", real(True))
     assert factors.skeleton_size == (2 * n + 1) ** 2
     factors.destroy()

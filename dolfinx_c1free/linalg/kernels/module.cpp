@@ -257,6 +257,27 @@ void bind_patches(nb::module_& m)
   m.attr("ON_SKELETON") = Patches::on_skeleton;
 }
 
+void bind_relations(nb::module_& m)
+{
+  nb::class_<Relations>(m, "Relations")
+      .def(nb::init<const Cells&>(), nb::keep_alive<1, 2>())
+      .def(
+          "add",
+          [](Relations& self, Integers<1> columns, int inner, In<2> rows, Array<std::int8_t, 1> roles,
+             Array<std::int32_t, 1> cells, Array<std::int32_t, 2> dependents, Array<double, 3> K)
+          {
+            const Cells& all = self.cells();
+            const Size k = rows.shape(0), count = all.count;
+            require(int(rows.shape(1)) == all.width && within(span(columns), 0, all.width) && 0 < k
+                    && int(k) <= inner && inner <= int(columns.size()) && roles.size() == all.unknowns
+                    && cells.size() == count && dependents.size() == count * k
+                    && K.size() == count * k * k);
+            return self.add({span(columns), inner, span(rows)}, span(roles), cells.data(),
+                            dependents.data(), K.data());
+          },
+          exact, exact, exact, exact, exact, exact, exact);
+}
+
 template <class T>
 void bind_multifrontal(nb::module_& m, const char* name)
 {
@@ -266,9 +287,10 @@ void bind_multifrontal(nb::module_& m, const char* name)
   nb::class_<Solver>(m, name)
       .def(
           "__init__",
-          [](Solver* self, const Cells& cells, const Patches& patches, Integers<1> skeleton)
-          { new (self) Solver(cells, patches, span(skeleton)); },
-          exact, exact, exact, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
+          [](Solver* self, const Cells& cells, const Patches& patches, const Relations& relations,
+             Integers<1> skeleton) { new (self) Solver(cells, patches, relations, span(skeleton)); },
+          exact, exact, exact, exact, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>(),
+          nb::keep_alive<1, 4>())
       .def("factor_size", &Solver::factor_size)
       .def("work_size", &Solver::work_size)
       .def("flops", &Solver::flops)
@@ -280,14 +302,15 @@ void bind_multifrontal(nb::module_& m, const char* name)
           exact, exact, nb::arg().noconvert().none())
       .def(
           "begin",
-          [](Solver& self, bool cholesky, bool upper, std::optional<Array<const T, 2>> phases,
-             Array<T, 1> factors, Offsets offsets, Columns columns, Array<T, 1> values)
+          [](Solver& self, bool cholesky, bool hermitian, bool upper,
+             std::optional<Array<const T, 2>> phases, Array<T, 1> factors, Offsets offsets,
+             Columns columns, Array<T, 1> values)
           {
             require(factors.size() == self.factor_size(cholesky) && columns.size() == values.size());
-            self.begin(cholesky, upper, phases ? phases->data() : nullptr, factors.data(),
+            self.begin(cholesky, hermitian, upper, phases ? phases->data() : nullptr, factors.data(),
                        offsets.data(), columns.data(), values.data());
           },
-          exact, exact, nb::arg().noconvert().none(), exact, exact, exact, exact)
+          exact, exact, exact, nb::arg().noconvert().none(), exact, exact, exact, exact)
       .def(
           "add_cells", [](Solver& self, Array<const T, 3> blocks)
           { return self.add_cells(blocks.data(), blocks.shape(0)); }, exact)
@@ -338,6 +361,7 @@ NB_MODULE(_kernels, m)
   bind_cells(m);
   bind_blocks(m);
   bind_patches(m);
+  bind_relations(m);
   bind_multifrontal<double>(m, "Multifrontal");
   bind_multifrontal<Complex>(m, "ComplexMultifrontal");
 }

@@ -7,7 +7,7 @@ degree 7) takes 1,436 and 465 against 1,647 and 489. DOLFINx's cube (3,072 cells
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -21,6 +21,7 @@ from dolfinx_c1free.linalg.blocks import AnyTerm, Sparse, cell_blocks
 from dolfinx_c1free.linalg.direct import DirectSolver, FactorisationError
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.memory import allocating, require_memory
+from dolfinx_c1free.linalg.multifrontal.dependents import Dependents, FacetRows
 from dolfinx_c1free.linalg.multifrontal.skeleton import Skeleton, SparseRows
 from dolfinx_c1free.linalg.runtime import logged
 from dolfinx_c1free.linalg.scalars import common
@@ -35,6 +36,14 @@ _MOST_ENTRIES = np.iinfo(PETSc.IntType).max
 _PURPOSE = "the factorisation"
 
 
+class Structure(NamedTuple):
+    """The type of a matrix's entries, whether A = Aᵀ, and whether A = Aᴴ."""
+
+    dtype: np.dtype
+    symmetric: bool
+    hermitian: bool
+
+
 class Condensation:
     """The factors of a sum of cell blocks. Collective.
 
@@ -47,9 +56,9 @@ class Condensation:
         patch_size: int,
         kept: npt.NDArray[np.bool_] | None,
         prefix: str,
-        symmetric: bool,
-        dtype: npt.DTypeLike = float,
+        structure: Structure,
         sparse: Sequence[Any] = (),
+        facets: Sequence[FacetRows] = (),
     ) -> None:
         """Order the elimination.
 
@@ -58,18 +67,16 @@ class Condensation:
             patch_size: The most cells in a patch.
             kept: Marks unknowns that go to the distributed solver.
             prefix: That of this solver's options.
-            symmetric: Whether A = Aᵀ, or A = Aᴴ if the unknowns have phases.
-            dtype: The type of A's entries.
+            structure: That of the sums to be factorised.
             sparse: The matrices of the sparse terms. The unknowns in their patterns are kept too.
+            facets: Rows of C that are met by substitution, as `Dependents` explains.
         """
         self._unknowns, self._layout = unknowns, unknowns.layout
-        self.patch_size, self._symmetric = patch_size, symmetric
-        comm, self._dtype, plain = self._layout.comm, np.dtype(dtype), unknowns.phases is None
-        self.direct = DirectSolver(
-            comm, prefix, symmetric and plain, dtype, symmetric and not plain
-        )
-        self._factors, self._real = np.empty(0, dtype), self._dtype.kind != "c"
-        self._self_adjoint = symmetric and (self._real or not plain)
+        comm, (self._dtype, symmetric, self._hermitian) = self._layout.comm, structure
+        # With either symmetry, one triangle of the factors may do.
+        self.patch_size, self._symmetric = patch_size, symmetric or self._hermitian
+        self.direct = DirectSolver(comm, prefix, symmetric, self._dtype, self._hermitian)
+        self._factors, self._real = np.empty(0, self._dtype), self._dtype.kind != "c"
         with logged("Order"):
             coupled = np.zeros(self._layout.size, dtype=bool)
             for D in sparse:
@@ -77,13 +84,18 @@ class Condensation:
             coupled &= ~unknowns.fixed
             roles = self._roles(kept, coupled)
             with allocating(comm, _PURPOSE):
+                # The relations on a facet know no phases.
+                dependents = Dependents(unknowns, facets if unknowns.phases is None else (), roles)
                 touched = self._find_patches(roles) | coupled
             self._skeleton = Skeleton(self._layout, touched, roles == _KEPT)
             with allocating(comm, _PURPOSE):
                 solver = _kernels.Multifrontal if self._real else _kernels.ComplexMultifrontal
-                self._multifrontal = solver(unknowns.cells, self._patches, self._skeleton.touched)
+                self._multifrontal = solver(
+                    unknowns.cells, self._patches, dependents.relations, self._skeleton.touched
+                )
                 self._offsets = np.empty(len(self._skeleton.rows) + 1, dtype=np.int64)
                 self._multifrontal.pattern(self.direct.takes_upper_triangle, self._offsets, None)
+        self.dependents = dependents if facets else None
         self.skeleton_size = self._skeleton.size
         self.flops: float = self._multifrontal.flops()
 
@@ -157,7 +169,9 @@ class Condensation:
                 self._factors = np.empty(size, dtype)
             columns, values = np.empty(offsets[-1], dtype=np.int32), np.zeros(offsets[-1], dtype)
             solver.pattern(upper, offsets, columns)
-            solver.begin(cholesky, upper, phases, self._factors, offsets, columns, values)
+            solver.begin(
+                cholesky, self._hermitian, upper, phases, self._factors, offsets, columns, values
+            )
             blocks = cell_blocks(terms, self._patches.order, self._unknowns.width)
             if all(solver.add_cells(batch.astype(dtype, copy=False)) for batch in blocks):
                 rows = self._skeleton.rows
@@ -206,7 +220,7 @@ class Condensation:
         dtype = common(self._layout.comm, self._dtype, b)
         loads, most = np.atleast_2d(np.ascontiguousarray(b, dtype)), self._multifrontal.MOST_AT_ONCE
         # Aᴴ x = b is Aᵀ conj(x) = conj(b).
-        conjugate = transpose and not self._real and not self._self_adjoint
+        conjugate = transpose and not self._real and not self._hermitian
         transpose = transpose and not self._symmetric
         if split := dtype != self._dtype:
             loads = np.concatenate([loads.real, loads.imag])

@@ -12,7 +12,8 @@ import numpy.typing as npt
 from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.linalg.blocks import AnyTerm, Sparse
 from dolfinx_c1free.linalg.layout import Array
-from dolfinx_c1free.linalg.multifrontal.condensation import Condensation
+from dolfinx_c1free.linalg.multifrontal.condensation import Condensation, Structure
+from dolfinx_c1free.linalg.multifrontal.dependents import FacetRows
 from dolfinx_c1free.linalg.options import Options
 from dolfinx_c1free.linalg.unknowns import Unknowns
 
@@ -33,36 +34,36 @@ class Factors:
         pivoted: The owned and ghost unknowns that may need pivoting across cells. They go to the
             skeleton once a factorisation has failed, or after `expect_saddle`.
         kept: A few that always go there, such as real fields.
+        facets: Rows of C that the factors meet by substitution.
     """
 
     def __init__(
-        self, unknowns: Unknowns, pivoted: Mask | None = None, kept: Mask | None = None
+        self,
+        unknowns: Unknowns,
+        pivoted: Mask | None = None,
+        kept: Mask | None = None,
+        facets: Sequence[FacetRows] = (),
     ) -> None:
         self._unknowns, self._comm = unknowns, unknowns.layout.comm
         nothing = np.zeros(unknowns.layout.size, dtype=bool)
         self._pivoted, self._kept = (nothing if mask is None else mask for mask in (pivoted, kept))
         self.condensation: Condensation | None = None
-        self._pivoting = False
+        self._pivoting, self._facets = False, facets
         self._kind: tuple = ()
 
     def factorise(
-        self,
-        terms: Sequence[AnyTerm],
-        symmetric: bool,
-        definite: bool,
-        prefix: str,
-        dtype: npt.DTypeLike = float,
+        self, terms: Sequence[AnyTerm], structure: Structure, definite: bool, prefix: str
     ) -> None:
         """Factorise, with the last ordering if it serves. `Condensation` explains the arguments."""
         sparse = [term.D for term in terms if isinstance(term, Sparse)]
         pattern = [array.tobytes() for D in sparse for array in (D.indptr, D.indices)]
-        kind = symmetric, np.dtype(dtype), self._unknowns.phases is None, pattern
+        kind = structure, self._unknowns.phases is None, pattern
         if self._comm.allreduce(kind != self._kind, op=MPI.LOR):
             self.destroy()
         if self.condensation is None:
             kept = self._kept | self._pivoted if self._pivoting else self._kept
             size = 1 if self._pivoting else self._patch_size(definite, prefix)
-            arguments = self._unknowns, size, kept, prefix, symmetric, dtype, sparse
+            arguments = self._unknowns, size, kept, prefix, structure, sparse, self._facets
             self.condensation, self._kind = Condensation(*arguments), kind
         self.condensation.factorise(terms, definite)
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <iterator>
 #include <new>
+#include <numeric>
 #include <stdexcept>
 
 #ifdef __linux__
@@ -62,9 +63,9 @@ void Release::operator()(void* space) const { operator delete(space, cache_line)
 
 template <class T>
 Multifrontal<T>::Multifrontal(const Cells& cells, const Patches& patches,
-                              std::span<const std::int32_t> skeleton)
-    : _cells(cells), _patches(patches), _position(patches.eliminated_at.size(), -1),
-      _fronts(patches.nodes.size(), Front{})
+                              const Relations& relations, std::span<const std::int32_t> skeleton)
+    : _cells(cells), _patches(patches), _relations(relations),
+      _position(patches.eliminated_at.size(), -1), _fronts(patches.nodes.size(), Front{})
 {
   for (int node : patches.eliminated_at)
     if (node >= 0)
@@ -207,10 +208,10 @@ void Multifrontal<T>::pattern(bool upper, std::int64_t* offsets, std::int32_t* c
 }
 
 template <class T>
-void Multifrontal<T>::begin(bool cholesky, bool upper, const T* phases, T* factors,
+void Multifrontal<T>::begin(bool cholesky, bool hermitian, bool upper, const T* phases, T* factors,
                             const std::int64_t* offsets, const std::int32_t* columns, T* values)
 {
-  _cholesky = cholesky, _upper = upper, _phases = phases, _hermitian = phases || !is_complex<T>;
+  _cholesky = cholesky, _upper = upper, _phases = phases, _hermitian = hermitian;
   _factors = factors, _offsets = offsets, _columns = columns, _values = values;
   _swaps.resize(cholesky ? 0 : _eliminated);
   release();
@@ -251,6 +252,7 @@ void Multifrontal<T>::load_cell(int node, const T* block)
 {
   const int cell = _patches.order[_patches.nodes[node].begin], width = _cells.width;
   _cells.transform(cell, block, _block.data());
+  _relations.substitute(cell, _block.data());
   if (_phases)
     apply_phases(cell);
   const auto list = indices(node);
@@ -274,7 +276,7 @@ void Multifrontal<T>::load_cell(int node, const T* block)
     return;
   }
   // A symmetric block is read along its rows, which is faster.
-  const bool mirrored = _cholesky && !_phases;
+  const bool mirrored = _cholesky && !(is_complex<T> && _hermitian);
   const Size row_step = mirrored ? 1 : width, column_step = mirrored ? width : 1;
   for (int j = 0; j < n; ++j)
   {
@@ -393,6 +395,38 @@ void Multifrontal<T>::conjugate_work()
 }
 
 template <class T>
+void Multifrontal<T>::load_masters(Stack<const T> b)
+{
+  std::vector<T> sums;
+  for (const auto& [dependents, masters, E] : _relations.all())
+    for (int r = 0; r < b.count; ++r)
+    {
+      sums.assign(masters.size(), T());
+      for (Size a = 0, m = masters.size(); a < dependents.size(); ++a)
+        for (Size j = 0; j < m; ++j)
+          sums[j] += E[a * m + j] * b[r][dependents[a]];
+      for (Size j = 0; j < masters.size(); ++j)
+        _work[Size(_position[masters[j]]) * _width + r] += sums[j];
+    }
+}
+
+template <class T>
+void Multifrontal<T>::find_dependents(Stack<T> x) const
+{
+  std::vector<T> values;
+  for (const auto& [dependents, masters, E] : _relations.all())
+    for (int r = 0; r < x.count; ++r)
+    {
+      values.clear();
+      for (int dof : masters)
+        values.push_back(_work[Size(_position[dof]) * _width + r]);
+      for (Size a = 0; a < dependents.size(); ++a)
+        x[r][dependents[a]]
+            = std::transform_reduce(values.begin(), values.end(), E.data() + a * values.size(), T());
+    }
+}
+
+template <class T>
 void Multifrontal<T>::forward(bool transpose, Stack<const T> b, Size owned, T* skeleton)
 {
   // Fresh pages would cost a third as much as the sweeps, so the space is kept.
@@ -414,6 +448,7 @@ void Multifrontal<T>::forward(bool transpose, Stack<const T> b, Size owned, T* s
           work[index * width + r] = r < count ? b[r][dof] : T();
     }
   std::fill(work + _eliminated * width, work + _active * width, 0.0);
+  load_masters(b);
 
   std::vector<T> local(_largest);
   for (Size id = 0; id < _fronts.size(); ++id)
@@ -457,6 +492,7 @@ void Multifrontal<T>::backward(bool transpose, const T* skeleton, Stack<T> x, Si
     for (Size r = 0; r < count; ++r)
       for (Size dof = begin; dof < std::min(begin + strip, owned); ++dof)
         x[r][dof] = _position[dof] < 0 ? T() : work[_position[dof] * width + r];
+  find_dependents(x);
   _count = 0;
 }
 

@@ -10,6 +10,7 @@
 #include "../kernels/blas.h"
 #include "../kernels/cells.h"
 #include "patches.h"
+#include "relations.h"
 
 namespace c1free
 {
@@ -26,7 +27,8 @@ class Multifrontal
 {
 public:
   // `skeleton` lists this rank's skeleton unknowns in the order of the matrix's rows.
-  Multifrontal(const Cells& cells, const Patches& patches, std::span<const std::int32_t> skeleton);
+  Multifrontal(const Cells& cells, const Patches& patches, const Relations& relations,
+               std::span<const std::int32_t> skeleton);
 
   std::size_t factor_size(bool cholesky) const { return cholesky ? _entries : 2 * _entries; }
   // The numbers that are needed besides, until the last cell is in.
@@ -40,9 +42,9 @@ public:
 
   // The caller owns the arrays: `factors` for as long as it substitutes, the rest until the
   // last cell is in. With `phases`, one for each column of each cell, a block B becomes
-  // diag(phases)ᴴ B diag(phases). Cholesky takes the sum to be Hermitian then, or else symmetric.
-  void begin(bool cholesky, bool upper, const T* phases, T* factors, const std::int64_t* offsets,
-             const std::int32_t* columns, T* values);
+  // diag(phases)ᴴ B diag(phases). Cholesky takes the sum to be `hermitian`, or else symmetric.
+  void begin(bool cholesky, bool hermitian, bool upper, const T* phases, T* factors,
+             const std::int64_t* offsets, const std::int32_t* columns, T* values);
   // Takes the reference blocks of the next cells in the patches' order. False at a bad pivot.
   bool add_cells(const T* blocks, int count);
 
@@ -72,10 +74,13 @@ private:
   void add_to_skeleton(int node);
   const T* factor(const Front& front, bool upper) const;
   void conjugate_work();
+  void load_masters(Stack<const T> b);
+  void find_dependents(Stack<T> x) const;
   void swap_rows(const Front& front, int pivot);
 
   const Cells& _cells;
   const Patches& _patches;
+  const Relations& _relations;
   // Unknowns are renumbered in the order of elimination, with the skeleton last.
   std::vector<std::int32_t> _position, _indices;
   int _eliminated = 0, _active = 0, _largest = 0;

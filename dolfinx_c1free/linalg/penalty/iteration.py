@@ -17,7 +17,7 @@ from dolfinx_c1free.linalg.penalty import checks, relaxation
 from dolfinx_c1free.linalg.penalty.acceleration import multiplier_step
 from dolfinx_c1free.linalg.penalty.steps import Steps
 from dolfinx_c1free.linalg.penalty.stopping import POOR_RATE, ROUND_OFF, StoppingRule
-from dolfinx_c1free.linalg.system import System, largest, norms
+from dolfinx_c1free.linalg.system import System, balance, largest, norms
 
 Cause = Literal["singular", "constraints"]
 _Reason = PETSc.KSP.ConvergedReason
@@ -300,8 +300,8 @@ class Iteration:
                 if size < resonant_size / 2:
                     # Enforcing nearly dependent rows has moved the resonance away from the load.
                     raise Unfinished(_Reason.DIVERGED_BREAKDOWN, "The solution is not unique.")
-                x, r = steps.x, steps.multiplier
-                residual = f - system.apply(x, r, transpose)
+                x = steps.x
+                r, residual = balance(system, f, x, steps.multiplier, transpose)
                 entry = max(first_entry, np.abs(x).max(initial=0))
                 if checks.is_small(system, residual, f, entry, r, control.rtol):
                     control.unmet = largest(comm, steps.violation)[0] if steps.frozen else 0.0

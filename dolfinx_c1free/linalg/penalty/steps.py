@@ -26,8 +26,15 @@ class Steps:
     def __init__(self, system: System, f: Array, g: Array | None, transpose: bool) -> None:
         self._system, self._f, self._transpose = system, f, transpose
         self._homogeneous, self._r = g is None, np.zeros(len(system.penalties))
-        load = f if g is None else f + system.apply(None, system.penalties * g)
-        self.x = self.step = system.solve(load, transpose)
+        if g is not None and (dependents := getattr(system, "dependents", None)):
+            # The factors change no row that they meet by substitution, so x starts with those met.
+            start = dependents.meeting(g)
+            forces = system.penalties * (system.constrain(start) - g)
+            self.x = start + system.solve(f - system.apply(start, forces, transpose), transpose)
+        else:
+            load = f if g is None else f + system.apply(None, system.penalties * g)
+            self.x = system.solve(load, transpose)
+        self.step = self.x
         self.count, self.frozen = 1, False
         # C x − g is brought up to date only when needed: it lacks these steps.
         self._violation = self._r if g is None else -g
