@@ -111,6 +111,35 @@ def test_a_goal_that_is_zero_by_symmetry_ends():
         assert problem.domain.mesh.topology.index_map(2).size_global < 1000
 
 
+def test_the_errors_of_a_damped_plate():
+    W = fem.functionspace(square(2).mesh, ("Lagrange", 5))
+    w, v, (x, y) = ufl.TrialFunction(W), ufl.TestFunction(W), ufl.SpatialCoordinate(W.mesh)
+    shape, amplitude = ufl.sin(ufl.pi * x) * ufl.sin(ufl.pi * y), 1 / (SQUARE * (1 + 1j) - 200)
+    a = (1 + 1j) * forms.hessian(W) - 200 * ufl.inner(w, v) * ufl.dx
+    L = ufl.inner(shape, v) * ufl.dx(degree=20)
+    with c1free.LinearProblem(a, L, [c1free.simply_supported()]) as problem:
+        u = problem.solve()
+        H = ufl.grad(ufl.grad(u - amplitude * shape))
+        energy = 2**0.5 * integral(ufl.real(ufl.inner(H, H)), W.mesh)
+        assert estimate_error(problem).total == pytest.approx(np.sqrt(energy), rel=0.05)
+        error = amplitude - c1free.evaluate(u, [(0.5, 0.5)])[0]
+        found = estimate_error(problem, goal=at((0.5, 0.5))(problem)).total
+        assert found == pytest.approx(error, rel=0.05)
+        error = abs(amplitude) ** 2 / 4 - integral(abs(u) ** 2, W.mesh)
+        found = estimate_error(problem, goal=ufl.inner(u, u) * ufl.dx).total
+        assert found == pytest.approx(error, rel=0.05)
+
+
+def test_a_complex_nonlinear_problem_is_refused():
+    W = fem.functionspace(square(1).mesh, ("Lagrange", 5))
+    w, v = fem.Function(W, dtype=np.complex128), ufl.TestFunction(W)
+    F = ufl.action(forms.hessian(W), w) + ufl.inner(w**3 - 1j, v) * ufl.dx
+    with c1free.NonlinearProblem(F, w, [c1free.simply_supported()]) as problem:
+        problem.solve()
+        with pytest.raises(C1FreeError, match="complex nonlinear"):
+            estimate_error(problem)
+
+
 def von_karman(domain):
     """With a deflection of twice the thickness, and no motion in the plane."""
     msh = domain.mesh
@@ -290,7 +319,6 @@ def test_what_has_no_estimate_is_refused():
             (problem, {"goal": u}, "must be a UFL form"),
             (problem, {"goal": u.copy() * ufl.dx}, "does not hold the solution"),
             (problem, {"goal": u * problem.theta[0] * ufl.dx}, "theta"),
-            (problem, {"goal": 1j * u * ufl.dx}, "complex"),
             (modes, {"goal": u * ufl.dx}, "index of an eigenvalue"),
             (modes, {"goal": 1}, r"Call solve\(2\)"),
             (modes, {"count": 0}, "1 or more"),

@@ -48,7 +48,8 @@ def enriched(problem: DiscreteProblem, gain: int) -> Iterator[DiscreteProblem]:
 
 def as_functions(problem: DiscreteProblem, state: Array) -> list[fem.Function]:
     """New Functions that hold a state. Collective."""
-    functions = [fem.Function(V, dtype=np.float64) for V in problem.discretisation.fields.spaces]
+    spaces = problem.discretisation.fields.spaces
+    functions = [fem.Function(V, dtype=state.dtype.type) for V in spaces]
     problem.discretisation.transfer.write(state, [u.x.array for u in functions])
     return functions
 
@@ -154,5 +155,5 @@ def _density(groups: list[np.ndarray], values: Array, test: Array, trial: Array)
     for i, j in product(np.unique(left), np.unique(right)):
         block = values[:, :, left == i][..., right == j]
         stress = np.einsum("cqij,scqj->scqi", block, trial[..., right == j])
-        density += np.abs(np.einsum("scqi,scqi->cq", test[..., left == i], stress))
+        density += np.abs(np.einsum("scqi,scqi->cq", test[..., left == i].conj(), stress))
     return density

@@ -52,14 +52,14 @@ class ErrorEstimate(NamedTuple):
         cells: The error in each cell, as a piecewise constant Function. For a goal it is the
             dual-weighted indicator, in the goal's units and without a sign.
         total: The root of the sum of their squares. For a goal, its exact value minus the
-            computed one.
+            computed one, which is complex if the goal is.
         relative: The size of `total` over the solution's energy norm, or over the goal's value.
             Where that is round-off, as in a rigid motion or under a load that cancels, a share of
             what cancels stands in for it.
     """
 
     cells: fem.Function
-    total: float
+    total: Any
     relative: float
 
 
@@ -79,7 +79,7 @@ def estimate_error(
     difference between the mesh and a curved outline. The problem is left as it was.
 
     Args:
-        problem: A real `LinearProblem`, `NonlinearProblem` or symmetric `EigenProblem`.
+        problem: A `LinearProblem`, a real `NonlinearProblem`, or a real symmetric `EigenProblem`.
         count: How many of an eigenproblem's modes to take, 1 by default. The estimate is the root
             of the sum of their squared relative errors. An eigenvalue's is about the square of its
             mode's. A repeated value takes the mean over all its modes.
@@ -114,7 +114,8 @@ def estimate_with_scale(problem: Any, count: Any, goal: Any) -> tuple[ErrorEstim
     function = fem.Function(space, name="error", dtype=np.float64)
     function.x.array[space.dofmap.list[: len(cells), 0]] = cells
     function.x.scatter_forward()
-    return ErrorEstimate(function, float(total), float(total and abs(total) / scale)), scale
+    total = complex(total) if total.imag else float(total.real)
+    return ErrorEstimate(function, total, float(total and abs(total) / scale)), scale
 
 
 def modes_needed(problem: Estimable, count: Any, goal: Any) -> int:
@@ -137,11 +138,11 @@ def modes_needed(problem: Estimable, count: Any, goal: Any) -> int:
     return int(count or 1) if goal is None else int(goal) + 1
 
 
-def _of_solution(problem: Any, goal: Any, stack: ExitStack) -> tuple[float, Array, float]:
+def _of_solution(problem: Any, goal: Any, stack: ExitStack) -> tuple[complex, Array, float]:
     """The error, its share in each owned cell, and what it is relative to."""
     solution, functions = last_solution(problem, "estimate_error"), functions_of(problem)
     discrete, comm = solution.problem, solution.problem.comm
-    gains, degrees = _gains(discrete, solution.state, goal is not None)
+    gains, degrees = _gains(discrete, solution.state, not solution.known, goal is not None)
     levels = [Level(discrete, [solution.state], solution.known)]
     if goal is not None:
         _check_goal(problem, discrete, goal)
@@ -179,7 +180,7 @@ def _check_goal(problem: Any, discrete: DiscreteProblem, goal: Any) -> None:
 
 def _of_modes(
     problem: EigenProblem, count: int, of_value: bool, stack: ExitStack
-) -> tuple[float, Array, float]:
+) -> tuple[complex, Array, float]:
     """As `_of_solution`, for the first `count` modes or for the last one's eigenvalue."""
     found = last_modes(problem, "estimate_error")
     discrete = found.problem
@@ -193,7 +194,7 @@ def _of_modes(
             f"The estimate needs {count} modes, but the last solve found {len(found.values)}. "
             f"Call solve({count})."
         )
-    gains, degrees = _gains(discrete, found.states, of_value)
+    gains, degrees = _gains(discrete, found.states, False, of_value)
     # Each copy of the last value counts alike, whether or not the solve has returned it.
     cluster = found.cluster(count - 1)
     reach = np.abs(cluster.values - found.values[count - 1]).max() + _RIGID * abs(cluster.values[0])
@@ -219,13 +220,16 @@ def _of_modes(
     return np.sqrt(discrete.comm.allreduce(errors.sum())), np.sqrt(errors), 1.0
 
 
-def _gains(problem: DiscreteProblem, state: Array, for_goal: bool) -> tuple[list[int], Array]:
+def _gains(
+    problem: DiscreteProblem, state: Array, linear: bool, for_goal: bool
+) -> tuple[list[int], Array]:
     """What to add to the degrees, and the lowest C¹ degree before and after each."""
     discretisation = problem.discretisation
-    if problem.comm.allreduce(np.iscomplexobj(state), op=MPI.LOR):
+    phased = discretisation.space.unknowns.phases is not None
+    if problem.comm.allreduce(phased or (not linear and np.iscomplexobj(state)), op=MPI.LOR):
         raise C1FreeError(
-            "The error of a complex solution or of a Bloch wave cannot be estimated. Adapt the "
-            "mesh to a like real problem, or compare two degrees."
+            "The error cannot be estimated with a Bloch phase, or for complex modes or a complex "
+            "nonlinear problem. Adapt the mesh to a like real problem, or compare two degrees."
         )
     degrees = [spline.degree for spline in discretisation.space.splines.values()] or [5]
     gain = max(2, _UNLOCKED[discretisation.geometry.dim] - min(degrees))
@@ -257,5 +261,6 @@ def _cancelled_energy(level: Level) -> float:
     space, cancellation = level.problem.discretisation.space, Cancellation(level.problem)
     load = _CANCELLED * cancellation.load(level.states[0], level.known)
     components = space.component_of(load)
-    works = np.bincount(components, load * cancellation.response(load), len(space.components))
+    works = np.real(load.conj() * cancellation.response(load))
+    works = np.bincount(components, works, len(space.components))
     return float(np.abs(space.layout.comm.allreduce(works)).sum())

@@ -25,7 +25,7 @@ _EXPONENTS = np.geomspace(0.8, 60, 100)
 
 def dual(
     level: Level, functions: Sequence[fem.Function], goal: ufl.Form, gain: int
-) -> tuple[float, Level]:
+) -> tuple[complex, Level]:
     """The goal's value at a level that has just been solved, and its adjoint. Collective."""
     problem, (state,) = level.problem, level.states
     own = as_functions(problem, state)
@@ -42,16 +42,14 @@ def dual(
             for part in region.chunks(len(region.weights)):
                 weights = region.measures(part) * np.abs(region.weights)
                 value += np.sum(region.values(part, known) * weights)
-    if (value := problem.comm.allreduce(value)).imag or np.iscomplexobj(load):
-        raise C1FreeError("The goal is complex. Take its ufl.real or ufl.imag.")
-    if not np.isfinite(value):
+    if not np.isfinite(value := problem.comm.allreduce(value)):
         raise C1FreeError("The goal is NaN or infinite. Check its expression.")
-    return value.real, level._replace(states=[problem.system.solve(load, transpose=True)])
+    return value, level._replace(states=[problem.system.solve(load, transpose=True)])
 
 
 def extrapolated(
-    primal: Sequence[Level], adjoint: Sequence[Level], values: Sequence[float], degrees: Array
-) -> tuple[float, Array]:
+    primal: Sequence[Level], adjoint: Sequence[Level], values: Sequence[complex], degrees: Array
+) -> tuple[complex, Array]:
     """The goal's exact value minus its first, and each owned cell's indicator. Collective.
 
     At a singular point the highest degree still has much of the error. So in each cell C p^(−β) is
