@@ -130,6 +130,16 @@ def test_the_errors_of_a_damped_plate():
         assert found == pytest.approx(error, rel=0.05)
 
 
+@pytest.mark.slow
+def test_a_companion_field_is_refused():
+    msh = square(1).mesh
+    W, V = fem.functionspace(msh, ("Lagrange", 5)), fem.functionspace(msh, ("RT", 1))
+    flux = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    a, b = [[forms.hessian(W), None], [None, flux]], [[forms.mass(W), None], [None, None]]
+    with pytest.raises(C1FreeError, match="companion"):
+        adapt(lambda _: c1free.EigenProblem(a, b, [c1free.clamped()]), msh, rtol=1e-2)
+
+
 def test_a_complex_nonlinear_problem_is_refused():
     W = fem.functionspace(square(1).mesh, ("Lagrange", 5))
     w, v = fem.Function(W, dtype=np.complex128), ufl.TestFunction(W)

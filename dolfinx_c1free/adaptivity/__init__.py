@@ -15,9 +15,9 @@ from dolfinx_c1free.adaptivity.estimate import (
     KINDS,
     ErrorEstimate,
     Estimable,
+    checked_count,
     estimate_error,
     estimate_with_scale,
-    modes_needed,
 )
 from dolfinx_c1free.errors import C1FreeError, failing_together, raise_together, warn
 from dolfinx_c1free.geometry.simplex import Array
@@ -111,7 +111,7 @@ def adapt(
                 own = _called(goal, problem, comm, "goal") if callable(goal) else goal
                 if callable(goal) and own is None:
                     raise C1FreeError("goal returned None. Return a form in problem.u.")
-                _solve(problem, max(modes_needed(problem, count, own), count or 0), carried)
+                _solve(problem, max(checked_count(problem, count, own), count or 0), carried)
                 estimate, scale = estimate_with_scale(problem, count, own)
                 note = (
                     f"step {step}, {_cell_count(domain)} cells, "
@@ -251,7 +251,8 @@ def _defined(define: Callable[[Domain], Estimable], domain: Domain) -> Estimable
     if discrete_problem(problem).discretisation.fields.mesh is not domain.mesh:
         raise C1FreeError(
             "define returned a problem on another mesh. Build the space, the forms and the "
-            "supports anew from the mesh and the tags that it is given."
+            "supports anew from the mesh and the tags that it is given. adapt takes no submeshes, "
+            "and no entity_maps."
         )
     placed = discrete_problem(problem).discretisation.conditions.placed
     if curved := [support.label for support in placed if support.curved]:

@@ -104,7 +104,7 @@ def estimate_with_scale(problem: Any, count: Any, goal: Any) -> tuple[ErrorEstim
             f"estimate_error takes {KINDS}, not a {type(problem).__name__}. "
             "Make one, and call its solve method."
         )
-    count = modes_needed(problem, count, goal)
+    count = checked_count(problem, count, goal)
     with one_thread(), logged("Estimate"), ExitStack() as stack:
         if isinstance(problem, EigenProblem):
             total, cells, scale = _of_modes(problem, count, goal is not None, stack)
@@ -118,8 +118,14 @@ def estimate_with_scale(problem: Any, count: Any, goal: Any) -> tuple[ErrorEstim
     return ErrorEstimate(function, total, float(total and abs(total) / scale)), scale
 
 
-def modes_needed(problem: Estimable, count: Any, goal: Any) -> int:
-    """How many modes an estimate needs, if its arguments suit the problem."""
+def checked_count(problem: Estimable, count: Any, goal: Any) -> int:
+    """How many modes an estimate needs, if the problem and the arguments allow one."""
+    variational = discrete_problem(problem).variational
+    if variational.entity_maps or variational.is_compiled:
+        raise C1FreeError(
+            "The error cannot be estimated with entity_maps or companion fields. Adapt the mesh to "
+            "the C¹ fields alone, under a like load, or compare two degrees."
+        )
     if not isinstance(problem, EigenProblem):
         if count is not None or isinstance(goal, Integral):
             raise C1FreeError(
