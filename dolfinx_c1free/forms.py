@@ -37,7 +37,7 @@ def biharmonic(W: fem.FunctionSpace, *, dx: ufl.Measure = ufl.dx) -> ufl.Form:
         >>> print(c1free.evaluate(w, [(0.5, 0.5)]).round(6))
         [0.004062]
     """
-    w, v = _arguments(W, dx)
+    w, v, dx = _arguments(W, dx)
     return ufl.inner(ufl.div(ufl.grad(w)), ufl.div(ufl.grad(v))) * dx
 
 
@@ -49,7 +49,7 @@ def hessian(W: fem.FunctionSpace, *, dx: ufl.Measure = ufl.dx) -> ufl.Form:
         >>> print(c1free.evaluate(w, [(1, 0.5)]).round(6))
         [0.125]
     """
-    w, v = _arguments(W, dx)
+    w, v, dx = _arguments(W, dx)
     hessians = [ufl.grad(ufl.grad(f)) for f in (w, v)]
     if is_surface(W.mesh):
         # ∇w turns with the surface, so its gradient has a normal part, which is left out.
@@ -71,7 +71,7 @@ def kirchhoff(W: fem.FunctionSpace, material: Material, *, dx: ufl.Measure = ufl
         >>> print(c1free.evaluate(w, [(1, 0.5)]).round(6))
         [0.0625]
     """
-    w, v = _arguments(W, dx, vectors=False)
+    w, v, dx = _arguments(W, dx, vectors=False)
     check_material(material)
     return ufl.inner(-material.moments(w), Plane(W.mesh).hessian(v)) * dx
 
@@ -99,12 +99,12 @@ def beam(
         [0.125]
     """
     beams.check_measure(measure)
-    w, v = _arguments(W, measure, vectors=False)
+    w, v, measure = _arguments(W, measure, vectors=False)
     EI, GJ = beams.stiffness("EI", EI), beams.stiffness("GJ", GJ)
     (bending, twist), (test_bending, test_twist) = beams.curvatures(w), beams.curvatures(v)
-    integrand = _on_mesh(W, "EI", EI) * ufl.inner(bending, test_bending)
+    integrand = _on_mesh(W, EI) * ufl.inner(bending, test_bending)
     if isinstance(GJ, Expr) or GJ:
-        integrand += _on_mesh(W, "GJ", GJ) * ufl.inner(twist, test_twist)
+        integrand += _on_mesh(W, GJ) * ufl.inner(twist, test_twist)
     inside = measure.integral_type() == "interior_facet"
     return (ufl.avg(integrand) if inside else integrand) * measure
 
@@ -118,9 +118,9 @@ def mass(W: fem.FunctionSpace, density: Coefficient = 1.0, *, dx: ufl.Measure = 
         >>> print((values / np.pi**4).round(3))
         [1.]
     """
-    w, v = _arguments(W, dx)
+    w, v, dx = _arguments(W, dx)
     density = Limits().not_negative("density", density)
-    return _on_mesh(W, "density", density) * ufl.inner(w, v) * dx
+    return _on_mesh(W, density) * ufl.inner(w, v) * dx
 
 
 def foundation(W: fem.FunctionSpace, modulus: Coefficient, *, dx: ufl.Measure = ufl.dx) -> ufl.Form:
@@ -131,8 +131,8 @@ def foundation(W: fem.FunctionSpace, modulus: Coefficient, *, dx: ufl.Measure = 
         >>> print(c1free.evaluate(w, [(1, 0.5)]).round(6))
         [0.25]
     """
-    w, v = _arguments(W, dx)
-    return _on_mesh(W, "modulus", Limits().finite("modulus", modulus)) * ufl.inner(w, v) * dx
+    w, v, dx = _arguments(W, dx)
+    return _on_mesh(W, Limits().finite("modulus", modulus)) * ufl.inner(w, v) * dx
 
 
 def prestress(W: fem.FunctionSpace, N: Any, *, dx: ufl.Measure = ufl.dx) -> ufl.Form:
@@ -151,23 +151,23 @@ def prestress(W: fem.FunctionSpace, N: Any, *, dx: ufl.Measure = ufl.dx) -> ufl.
         >>> print((factors / np.pi**2).round(3))
         [4.]
     """
-    w, v = _arguments(W, dx)
+    w, v, dx = _arguments(W, dx)
     if is_scalar(N):
-        tension = _on_mesh(W, "N", Limits().finite("N", N))
+        tension = _on_mesh(W, Limits().finite("N", N))
         return tension * ufl.inner(ufl.grad(w), ufl.grad(v)) * dx
 
     entries = square_matrix("N", N, {W.mesh.topology.dim, W.mesh.geometry.dim})
     if (numbers := symmetric_numbers("N", entries)) is not None:
         forces = constant(W.mesh, numbers)
     else:
-        forces = _on_mesh(W, "N", N if isinstance(N, Expr) else ufl.as_matrix(entries))
+        forces = _on_mesh(W, N if isinstance(N, Expr) else ufl.as_matrix(entries))
     gradient = Plane(W.mesh).gradient if len(entries) == W.mesh.topology.dim else ufl.grad
     return ufl.inner(ufl.dot(gradient(w), forces.T), gradient(v)) * dx
 
 
 def _arguments(
     W: fem.FunctionSpace, dx: ufl.Measure, vectors: bool = True
-) -> tuple[ufl.Argument, ufl.Argument]:
+) -> tuple[ufl.Argument, ufl.Argument, ufl.Measure]:
     remedy = 'Pass fem.functionspace(mesh, ("Lagrange", degree)).'
     if not isinstance(W, fem.FunctionSpace):
         raise C1FreeError(f"W is of type {type(W).__name__}. {remedy}")
@@ -181,13 +181,10 @@ def _arguments(
             f"dx is of type {type(dx).__name__}. Pass a measure, such as "
             'ufl.Measure("dx", subdomain_data=cell_tags)(tag).'
         )
-    return ufl.TrialFunction(W), ufl.TestFunction(W)
+    # UFL cannot guess the mesh if a coefficient is on another.
+    return ufl.TrialFunction(W), ufl.TestFunction(W), dx(domain=dx.ufl_domain() or W.mesh)
 
 
-def _on_mesh(W: fem.FunctionSpace, name: str, value: Coefficient) -> Expr:
-    if not isinstance(value, Expr):
-        # UFL would reduce a form with a literal zero to one without arguments.
-        return constant(W.mesh, value)
-    if any(domain != W.ufl_domain() for domain in ufl.domain.extract_domains(value)):
-        raise C1FreeError(f"{name} lives on another mesh than W. Define it on the mesh of W.")
-    return value
+def _on_mesh(W: fem.FunctionSpace, value: Coefficient) -> Expr:
+    # UFL would reduce a form with a literal zero to one without arguments.
+    return value if isinstance(value, Expr) else constant(W.mesh, value)

@@ -13,6 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.expressions import Tabulator
+from dolfinx_c1free.expressions.related import host
 from dolfinx_c1free.geometry.coordinates import as_points
 from dolfinx_c1free.geometry.location import find_contacts
 from dolfinx_c1free.geometry.simplex import Array
@@ -138,7 +139,7 @@ def _greatest(comm: MPI.Comm, count: int, indices: npt.NDArray, values: Array) -
 
 def _mesh_of(expression: Any) -> Mesh:
     """The mesh of the Functions in an expression, or else of its other terminals."""
-    domains, pending = [], [expression]
+    meshes, domains, pending = {}, [], [expression]
     while pending:
         part = pending.pop()
         if isinstance(part, list | tuple):
@@ -146,8 +147,12 @@ def _mesh_of(expression: Any) -> Mesh:
         elif isinstance(part, ufl.core.expr.Expr):
             for terminal in traverse_unique_terminals(part):
                 if isinstance(terminal, fem.Function):
-                    return terminal.function_space.mesh
+                    meshes[terminal.ufl_function_space().ufl_domain()] = (
+                        terminal.function_space.mesh
+                    )
                 domains += terminal.ufl_domains()
+    if meshes:
+        return meshes[host(list(meshes)) or next(iter(meshes))]
     for domain in domains:
         if domain.ufl_cargo() is not None:
             return Mesh(domain.ufl_cargo(), domain)

@@ -162,7 +162,7 @@ def point_support(points: Any, *, value: Any = None, space: Any = None) -> Suppo
     """
     position = points if isinstance(points, fem.Constant) else None
     if position is not None:
-        points = position.value.real
+        points = narrowed(position.value)
     elif _holds_ufl(points):
         raise C1FreeError("point_support got UFL among its points. Pass numbers, or one Constant.")
     elif names_groups(points):

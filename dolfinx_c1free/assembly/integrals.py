@@ -23,6 +23,7 @@ from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.expressions.derivatives import Derivative
 from dolfinx_c1free.expressions.graph import CONJUGATE_TRIAL, TEST, Graph, Node, degree_of, ordered
 from dolfinx_c1free.expressions.program import Program
+from dolfinx_c1free.expressions.related import known_maps
 from dolfinx_c1free.expressions.scalariser import Scalariser
 from dolfinx_c1free.geometry.cells import Geometry
 
@@ -202,7 +203,11 @@ class _Key(NamedTuple):
 
 
 def read_integrals(
-    blocks: Sequence[Block], offsets: Sequence[int], geometry: Geometry, compiler: Mapping[str, Any]
+    blocks: Sequence[Block],
+    offsets: Sequence[int],
+    geometry: Geometry,
+    compiler: Mapping[str, Any],
+    entity_maps: Sequence[Any] | None = None,
 ) -> tuple[list[Integral], list[Integral]]:
     """The nonzero integrals of a matrix and of a load, one for each measure and rule. Collective.
 
@@ -211,6 +216,7 @@ def read_integrals(
         offsets: The first component of each block. Empty for a functional.
         geometry: Their mesh.
         compiler: The `form_compiler_options`, whose quadrature serves the measures that give none.
+        entity_maps: A problem's. They are kept for its results, and for forms that come with None.
 
     Returns:
         The same lists on every rank, but for their `entities`.
@@ -218,8 +224,13 @@ def read_integrals(
     metadata = (key for block in blocks for i in block.form.integrals() for key in i.metadata())
     warn_of_unknown_options(compiler, metadata)
     graph, domain = Graph(), geometry.mesh.ufl_domain()
+    if entity_maps:
+        known = known_maps.setdefault(domain, [])
+        known += [own for own in entity_maps if own not in known]
     scalarisers = {
-        side: Scalariser(domain, geometry.axes, own=side or None, graph=graph)
+        side: Scalariser(
+            domain, geometry.axes, own=side or None, graph=graph, entity_maps=entity_maps
+        )
         for side in ("", "+", "-")
     }
     merged: dict[_Key, Terms] = {}

@@ -6,6 +6,7 @@ from typing import Any
 
 from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.expressions.graph import Node, Scalar, apply, is_complex, ordered
+from dolfinx_c1free.expressions.related import Trace
 from dolfinx_c1free.geometry.simplex import raised
 
 # The derivative of y = f(x), from x and y.
@@ -84,6 +85,8 @@ def along(direction: Sequence[Any], cosines: Sequence[Any], curved: bool) -> Der
         lowest = int(leaf.kind == "argument")
         if leaf.kind == "function":
             part = source.components[component]
+            if isinstance(source, Trace):
+                raise source.refusal("it is differentiated")
             # Basix gives derivatives of about 1e20 in the second half of a split interval.
             if part.is_quadrature or (not part.polynomial and len(orders) == 1):
                 raise C1FreeError(

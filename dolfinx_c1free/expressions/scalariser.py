@@ -2,6 +2,7 @@
 
 import weakref
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cache
 from numbers import Complex
 from typing import Any
@@ -18,6 +19,7 @@ from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.expressions.algebra import RULES
 from dolfinx_c1free.expressions.derivatives import Derivative, along
 from dolfinx_c1free.expressions.graph import Graph, Node, Scalar, number
+from dolfinx_c1free.expressions.related import known_maps
 from dolfinx_c1free.expressions.sides import Sides
 from dolfinx_c1free.expressions.terminals import Axes, Terminals, unsupported
 from dolfinx_c1free.geometry.simplex import Array
@@ -39,15 +41,23 @@ class Scalariser:
         axes: The mesh's axes, shape (3, tdim), or (3, 3) on a surface.
         own: On interior facets, the restriction "+" or "-" that is side 0. Elsewhere None.
         graph: One to share with another scalariser.
+        entity_maps: For Functions on other meshes. By default, those of problems on this mesh.
     """
 
     def __init__(
-        self, domain: ufl.Mesh, axes: Array, *, own: str | None = None, graph: Graph | None = None
+        self,
+        domain: ufl.Mesh,
+        axes: Array,
+        *,
+        own: str | None = None,
+        graph: Graph | None = None,
+        entity_maps: Sequence[Any] | None = None,
     ) -> None:
         self._domain, self.graph = domain, graph or Graph()
         # A cycle would keep the forms, and so their mesh, until Python next collects garbage.
         myself = weakref.proxy(self)
-        self._terminals = Terminals(domain, axes, self.graph, lambda *x: myself._convert(*x))
+        maps = known_maps.get(domain, ()) if entity_maps is None else entity_maps
+        self._terminals = Terminals(domain, axes, self.graph, lambda *x: myself._convert(*x), maps)
         self._sides = None if own is None else Sides(own, self._terminals)
 
         def partials(directions: npt.NDArray, cosines: npt.NDArray) -> list[Derivative]:

@@ -1,6 +1,6 @@
 """UFL's terminals as arrays of scalar graphs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import factorial, prod
 from typing import Any
 
@@ -18,6 +18,7 @@ from dolfinx_c1free.expressions.algebra import tensor
 from dolfinx_c1free.expressions.fields import SplitFunction
 from dolfinx_c1free.expressions.graph import Graph, Leaf, Scalar, apply
 from dolfinx_c1free.expressions.leaves import QUANTITIES
+from dolfinx_c1free.expressions.related import RelatedFunction, Trace, related_cells
 from dolfinx_c1free.geometry.simplex import Array
 
 _FACET_LENGTHS = ("MinFacetEdgeLength", "MaxFacetEdgeLength")
@@ -47,8 +48,14 @@ class Terminals:
     """
 
     def __init__(
-        self, domain: ufl.Mesh, axes: Array, graph: Graph, convert: Callable[..., npt.NDArray]
+        self,
+        domain: ufl.Mesh,
+        axes: Array,
+        graph: Graph,
+        convert: Callable[..., npt.NDArray],
+        maps: Sequence[Any],
     ) -> None:
+        self._maps = maps
         self._domain, self._leaf, self._convert = domain, graph.leaf, convert
         self._axes = axes[: compat.geometric_dimension(domain)].astype(object)
         element = domain.ufl_coordinate_element()
@@ -80,16 +87,19 @@ class Terminals:
         if isinstance(node, fem.Constant):
             return tensor(lambda index: self._leaf("constant", Leaf(node, index), 0), shape)
         if isinstance(node, fem.Function):
-            self._check_domain(
-                node.ufl_function_space().ufl_domain(), f"The Function '{node.name}'"
-            )
             return self._function(node, side)
         if name == "Argument":
             self._check_domain(node.ufl_function_space().ufl_domain(), "A test or trial function")
             every = [Leaf(node, i, self._value, side) for i in range(prod(shape))]
             return np.reshape([self._leaf("argument", data, 1) for data in every], shape)
         if isinstance(node, ufl.classes.GeometricQuantity):
-            self._check_domain(ufl.domain.extract_unique_domain(node), f"The {name}")
+            if (domain := ufl.domain.extract_unique_domain(node)) != self._domain:
+                related_cells(self._maps, self._domain, domain, f"The {name}")
+                if name != "SpatialCoordinate" and domain.ufl_cell() != self._domain.ufl_cell():
+                    raise C1FreeError(
+                        f"The parent's {name} is not available on a submesh of facets. Use the "
+                        "submesh's own, or integrate that term over the parent's ds or dS."
+                    )
             return self._quantity(name, side)
         if name in ("Coefficient", "Constant"):
             raise C1FreeError(
@@ -107,7 +117,12 @@ class Terminals:
         return T, T @ (np.array([[c, -b], [-b, a]]) * apply("divide", 1.0, a * c - b * b))
 
     def _function(self, function: fem.Function, side: int | None) -> npt.NDArray:
-        field = SplitFunction(function)
+        if (domain := function.ufl_function_space().ufl_domain()) == self._domain:
+            field = SplitFunction(function)
+        else:
+            subject = f"The Function '{function.name}'"
+            kind = RelatedFunction if domain.ufl_cell() == self._domain.ufl_cell() else Trace
+            field = kind(function, related_cells(self._maps, self._domain, domain, subject))
         scalars: list[Scalar] = []
         # The values of a Piola-mapped element wait until all of them can be mapped together.
         waiting: list[Scalar] = []
@@ -187,10 +202,7 @@ class Terminals:
 
     def _check_domain(self, domain: ufl.Mesh, subject: str) -> None:
         if domain != self._domain:
-            raise C1FreeError(
-                f"{subject} belongs to another mesh. Create it on the plate's mesh, "
-                "and interpolate data from other meshes or submeshes first."
-            )
+            raise C1FreeError(f"{subject} belongs to another mesh. Create it on the plate's mesh.")
 
 
 def unsupported(name: str) -> C1FreeError:

@@ -52,9 +52,7 @@ class Material(ABC):
 
         They are positive in mid-span under a load in the direction of w.
         """
-        M = self._plate_moments(plane_of(w).hessian(w))
-        mesh_of(M, "The material, with w,")
-        return M
+        return self._plate_moments(plane_of(w).hessian(w))
 
     def elastic_moments(self, bending: Expr) -> Expr:
         """The moments for a 2 × 2 change of curvature, ∇∇w − `curvature`. They are linear in it."""
@@ -83,7 +81,7 @@ class Material(ABC):
         stress = self.section_stress(self._free_strain(), plane_of(w).hessian(w), z, ply)
         if not ufl.domain.extract_domains(stress):
             # At z = 0 UFL has folded it into numbers, which have no mesh to be evaluated on.
-            stress += constant(mesh_of(M), 0.0) * M
+            stress += constant(mesh_of(w), 0.0) * M
         return stress
 
     def von_mises(self, w: Expr, z: Any = None, *, ply: int | None = None) -> Expr:

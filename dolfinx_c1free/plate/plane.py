@@ -6,6 +6,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.expressions.related import host
 from dolfinx_c1free.expressions.scalars import scalar_type
 from dolfinx_c1free.expressions.terminals import Axes
 from dolfinx_c1free.geometry.plane import plane_axes
@@ -15,18 +16,20 @@ _TURNED = 1e-3
 
 
 def mesh_of(expression: Expr, name: str = "The expression") -> Mesh:
-    """The one mesh on which an expression lives."""
+    """The mesh on which an expression lives."""
     if not isinstance(expression, Expr):
         raise C1FreeError(
             f"{name} is of type {type(expression).__name__}. Pass a Function or a UFL expression."
         )
     domains = ufl.domain.extract_domains(expression)
-    if len(domains) != 1:
+    domain = domains[0] if len(domains) == 1 else host(domains)
+    if domain is None:
         raise C1FreeError(
             f"{name} refers to {len(domains)} meshes. "
-            "Build it from Functions, Constants and coordinates of the plate's mesh alone."
+            "Build it from Functions, Constants and coordinates of the plate's mesh alone, or of "
+            "meshes that its problem's entity_maps relate to it."
         )
-    return Mesh(domains[0].ufl_cargo(), domains[0])
+    return Mesh(domain.ufl_cargo(), domain)
 
 
 class Plane:

@@ -258,11 +258,10 @@ class Koiter:
     def _integral(self, density: Expr, u: Expr, dx: ufl.Measure, large: bool = False) -> ufl.Form:
         if not isinstance(dx, ufl.Measure) or dx.integral_type() != "cell":
             raise C1FreeError("dx is not a measure over cells. Pass ufl.dx, with a tag if need be.")
-        mesh_of(density, "The material, with the surface,")
         if not {"quadrature_degree", "quadrature_rule"} & dx.metadata().keys():
             # An estimate from the roots and quotients would be several times as high.
             known = ufl.algorithms.extract_type(u, (ufl.Argument, ufl.Coefficient))
             degree = max((f.ufl_element().embedded_superdegree for f in known), default=8)
             dx = dx(metadata=dx.metadata() | {"quadrature_degree": 2 * degree + 2})
         assumptions = ShellAssumptions(self._middle, self.material, u if large else None)
-        return density * self.area * assumptions * dx
+        return density * self.area * assumptions * dx(domain=dx.ufl_domain() or self._mesh)

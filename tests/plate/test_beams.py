@@ -66,7 +66,6 @@ def test_bad_beams_are_refused():
         (lambda: forms.beam(W, ufl.dx, 1), "along edges"),
         (lambda: forms.beam(W, ufl.ds, -1), "EI is -1"),
         (lambda: forms.beam(W, ufl.ds, 1, fem.Constant(square.mesh, -2.0)), "GJ is -2"),
-        (lambda: forms.beam(W, ufl.ds, Square().x), "another mesh"),
         (lambda: plate.beam_moment(w, dS(1), 1, (0.25, 0.5)), r"\(0.25, 0.5\) is not on the beam"),
         (lambda: plate.beam_moment(w, ufl.ds, 1, (0.5, 0.2)), "not on the beam"),
         (lambda: plate.beam_moment(w, dS((1, 2)), 1, (0.5, 0.5)), "beams meet"),

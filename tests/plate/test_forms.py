@@ -118,7 +118,6 @@ def test_bad_arguments_are_refused():
         (lambda: forms.kirchhoff(vectors, steel), "scalar Lagrange"),
         (lambda: forms.kirchhoff(line, steel), "a plate has dimension 2"),
         (lambda: forms.mass(W, -1), "density is -1"),
-        (lambda: forms.mass(W, Square().x), "another mesh"),
         (lambda: forms.foundation(W, np.nan), "modulus is nan"),
         (lambda: forms.prestress(W, [1, 2]), "N is not a square matrix"),
         (lambda: forms.prestress(W, np.eye(3)), "N has shape"),

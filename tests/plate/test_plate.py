@@ -7,7 +7,7 @@ from dolfinx import fem
 from numpy.testing import assert_allclose
 from placements import PLACEMENTS, Square
 
-from dolfinx_c1free import C1FreeError, plate
+from dolfinx_c1free import C1FreeError, plate, results
 from dolfinx_c1free.points import evaluate
 
 X, Y = 0.3, 0.8
@@ -159,4 +159,4 @@ def test_bad_requests_for_results_are_refused():
     with pytest.raises(C1FreeError, match="w is of type ndarray"):
         material.moments(w.x.array)
     with pytest.raises(C1FreeError, match="2 meshes"):
-        plate.Isotropic(1 + Square().x, 0.3, 0.1).moments(w)
+        results.extreme(plate.Isotropic(1 + Square().x, 0.3, 0.1).moments(w)[0, 0])

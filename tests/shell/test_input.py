@@ -54,14 +54,14 @@ def test_bad_arguments_are_refused():
     shell, (U, v) = Koiter(saddle(mesh), STEEL), displacements(mesh, 5)
     W = fem.functionspace(mesh, ("Lagrange", 5))
     (s,) = ufl.SpatialCoordinate(dmesh.create_unit_interval(mesh.comm, 4))
-    foreign = c1free.plate.Isotropic(fem.Constant(other, 1.0), 0.3, 0.1)
+    foreign = c1free.plate.Isotropic(1.0 + ufl.SpatialCoordinate(other)[0], 0.3, 0.1)
     for match, call in [
         ("surface is of type list", lambda: Koiter([1, 2, 3], STEEL)),
         ("three components", lambda: Koiter(ufl.SpatialCoordinate(mesh), STEEL)),
         ("known vector", lambda: Koiter(v, STEEL)),
         ("mesh of triangles", lambda: Koiter(ufl.as_vector([s, s, s]), STEEL)),
         ("material is of type", lambda: Koiter(saddle(mesh), 1.0)),
-        ("2 meshes", lambda: Koiter(saddle(mesh), foreign).stiffness(U)),
+        ("another mesh", lambda: c1free.solve(Koiter(saddle(mesh), foreign).stiffness(U), None)),
         ("three components", lambda: shell.stiffness(W)),
         ("mesh of the surface", lambda: shell.stiffness(displacements(other, 5)[0])),
         ("three components", lambda: shell.energy(fem.Function(W))),
