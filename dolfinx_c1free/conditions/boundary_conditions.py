@@ -39,14 +39,16 @@ def apply_supports(
     argyris: bool = False,
 ) -> "BoundaryConditions":
     """Select the supports' facets, settle the geometry, and find what they hold. Collective."""
-    # Once the mesh has moved, a marker may select other facets than those that it was meant for.
+    # On a moved mesh a support keeps the facets that its marker found, and a symmetry its normal.
     found = geometry.inherited
-    kept = tuple(replace(bc, where=found[bc]) if bc in found else bc for bc in bcs)
+    kept = tuple(replace(bc, **found[bc]) if bc in found else bc for bc in bcs)
     placement = Placement(geometry, fields, splines, kept, nonlinear)
     placement.bcs = bcs
-    for support in placement.placed:
-        if support.index >= 0 and callable(getattr(bcs[support.index], "where", None)):
-            geometry.selected[bcs[support.index]] = support.facets
+    for bc, support in ((bcs[s.index], s) for s in placement.placed if s.index >= 0):
+        if callable(getattr(bc, "where", None)):
+            geometry.selected.setdefault(bc, {})["where"] = support.facets
+        if (mirror := getattr(support, "mirror", None)) is not None:
+            geometry.selected.setdefault(bc, {})["mirror"] = mirror
     supports, hinges = [*placement.supports.values()], [*placement.hinges.values()]
     periodicity, vertices = placement.periodicity, placement.vertices
     if geometry.surface:

@@ -56,7 +56,7 @@ class Geometry:
         inverses: Their inverses.
         determinants: Theirs, with sign; `volumes` has them without.
         lengths: Of each cell's edges; `diameters` has the longest.
-        selected: The facets that each support's marker has found on these nodes.
+        selected: For each support, what it has found on these nodes, such as its marker's facets.
         inherited: Likewise on those of the geometries that this one was `renewed` from.
     """
 
@@ -97,7 +97,7 @@ class Geometry:
             )
         self._offsets = maps.offsets @ self.axes if self.any_curved else np.empty(0)
         self._coordinates = mesh.geometry.x.copy()
-        self.selected: WeakKeyDictionary[Any, npt.NDArray] = WeakKeyDictionary()
+        self.selected: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
         self.inherited = self.selected.copy()
         self._place(np.zeros((len(self.x), self.axes.shape[1])))
 
