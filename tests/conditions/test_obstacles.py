@@ -212,8 +212,6 @@ def test_impossible_obstacles_are_refused():
     ]:
         with pytest.raises(C1FreeError, match=message):
             call()
-    with pressed(W, 1, bcs) as problem, pytest.raises(C1FreeError, match="data of obstacle"):
-        c1free.sensitivity(problem, problem.solve() * dx, c)
 
 
 @pytest.mark.parallel

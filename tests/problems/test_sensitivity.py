@@ -6,6 +6,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import round_plates
+import taylor
 import ufl
 from dolfinx import fem, mesh
 from numpy.testing import assert_allclose
@@ -38,45 +39,16 @@ def bending(stiffness, W):
     return stiffness * inner(grad(grad(ufl.TrialFunction(W))), grad(grad(ufl.TestFunction(W)))) * dx
 
 
-def entries(control):
-    return control.value if isinstance(control, fem.Constant) else control.x.array
-
-
-def slope_and_direction(problem, J, control):
-    problem.solve()
-    gradient = sensitivity(problem, J, control)
-    if isinstance(control, fem.Constant):
-        assert gradient.shape == control.ufl_shape
-        step = np.random.default_rng(0).uniform(0.5, 1, gradient.shape)
-        return np.sum(gradient * step), step
-    V = control.function_space
-    step, dofs = fem.Function(V).x, V.dofmap.list
-    # Rough, but tied to the cells and so much the same on any partition.
-    cells = V.mesh.topology.original_cell_index[: len(dofs), None]
-    phases = np.zeros(len(step.array) // step.block_size)
-    np.maximum.at(phases, dofs, 37.0 * cells + np.arange(dofs.shape[1]))
-    step.array[:] = 0.75 + np.sin(phases[:, None] + np.arange(step.block_size)).ravel() / 4
-    step.scatter_forward()
-    owned = step.index_map.size_local * step.block_size
-    return COMM.allreduce(gradient.x.array[:owned] @ step.array[:owned]), step.array
-
-
-def check_taylor(problem, J, control, value=None, first=1e-2):
-    """The remainder has order 2, and the slope is that of extrapolated differences."""
+def check_taylor(problem, J, control, value=None):
     if value is None:
         compiled = fem.form(J)
         value = lambda: COMM.allreduce(fem.assemble_scalar(compiled))  # noqa: E731
-    slope, step = slope_and_direction(problem, J, control)
-    start, base, sizes = entries(control).copy(), value(), first / 2.0 ** np.arange(4)
-    rises = []
-    for size in sizes:
-        entries(control)[...] = start + size * step
+
+    def solve():
         problem.solve()
-        rises.append(value() - base)
-    entries(control)[...] = start
-    remainders = np.abs(rises - slope * sizes)
-    assert_allclose(np.log2(remainders[:-1] / remainders[1:]), 2, atol=0.05)
-    assert_allclose(slope, np.polyfit(sizes, rises / sizes, 3)[-1], rtol=1e-6)
+        return value()
+
+    taylor.check_taylor(solve, control, lambda: sensitivity(problem, J, control))
 
 
 def at_point(msh, expression, point=POINT):
@@ -201,17 +173,9 @@ def test_a_gradient_that_would_be_incomplete_is_refused():
     msh, W = square(2)
     m, c = function(msh, ("Lagrange", 1, (2,))), fem.Constant(msh, 1.0)
     g, v = fem.Function(W), ufl.TestFunction(W)
-    edge = fem.locate_dofs_geometrical(W, lambda x: np.isclose(x[0], 1))
-    for bc, control in [
-        (c1free.point_support((1, 1), value=2 * c), c),
-        (c1free.guided(lambda x: np.isclose(x[0], 1), slope=c), c),
-        (c1free.hinge(lambda x: np.isclose(x[0], 0.5), stiffness=m[0]), m),
-        (fem.dirichletbc(c, edge, W), c),
-        (fem.dirichletbc(g, edge), g),
-    ]:
-        with c1free.LinearProblem(c * forms.hessian(W), g * v * dx, [clamped(west), bc]) as problem:
-            with pytest.raises(C1FreeError, match=r"in the data of .*bcs\[1\]"):
-                sensitivity(problem, problem.solve() * dx, control)
+    with c1free.LinearProblem(forms.hessian(W), v * dx, clamped(west, value=m.sub(0))) as problem:
+        with pytest.raises(C1FreeError, match="part of the control"):
+            sensitivity(problem, problem.solve() * dx, m)
 
     L = (m.sub(0) + m[1] + ufl.sqrt(g)) * v * dx
     with c1free.LinearProblem(c * forms.hessian(W), L, [clamped(west)]) as problem:
@@ -236,7 +200,10 @@ def test_a_gradient_that_would_be_incomplete_is_refused():
             sensitivity(problem, w * dx, c)
 
     U = fem.functionspace(msh, ("Lagrange", 5, (2,)))
-    with c1free.LinearProblem(c * forms.hessian(U), ufl.TestFunction(U)[0] * dx, clamped()) as p:
+    bcs = [clamped(west), c1free.simply_supported(direction=ufl.as_vector([c, 1]))]
+    with c1free.LinearProblem(c * forms.hessian(U), ufl.TestFunction(U)[0] * dx, bcs) as p:
+        with pytest.raises(C1FreeError, match=r"in the direction of .*bcs\[1\]"):
+            sensitivity(p, p.solve()[0] * dx, c)
         with pytest.raises(C1FreeError, match="part of the solution"):
             sensitivity(p, p.solve().sub(0) * dx, c)
 

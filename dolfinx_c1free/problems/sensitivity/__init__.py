@@ -9,55 +9,68 @@ from functools import partial
 from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem, la
 
 from dolfinx_c1free.assembly.gradient import FormGradient
 from dolfinx_c1free.assembly.integrals import Integral
-from dolfinx_c1free.conditions.support import label
 from dolfinx_c1free.errors import C1FreeError, failing_together, raise_together
+from dolfinx_c1free.expressions.scalars import scalar_type
 from dolfinx_c1free.linalg.runtime import logged, one_thread
+from dolfinx_c1free.parallel.scalars import common
 from dolfinx_c1free.problems.base import functions_of, gradient_of, last_solution
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
+from dolfinx_c1free.problems.eigen import EigenProblem, last_modes
+from dolfinx_c1free.problems.sensitivity import eigenvalue
 from dolfinx_c1free.problems.sensitivity.functional import (
     NOT_FINITE,
     Functional,
     refuse_views,
-    share_values,
 )
 from dolfinx_c1free.problems.sensitivity.lagrangian import Lagrangian
+from dolfinx_c1free.problems.sensitivity.supports import (
+    OF_MODES,
+    OF_SOLUTIONS,
+    SupportTerms,
+    in_supports,
+)
 
 Control: TypeAlias = fem.Function | fem.Constant
 # For each problem, the last few things that were read for it, each with what it was read from.
 _READ: WeakKeyDictionary[DiscreteProblem, dict[tuple, tuple]] = WeakKeyDictionary()
 # A choice: enough for an objective and its constraints, each by a few controls.
 _KEPT = 48
+_NOT_HELD = (
+    "The control is {} the problem's forms or supports. Pass the very Constant or Function that "
+    "they were written with."
+)
 
 
-def sensitivity(problem: Any, J: ufl.Form, control: Control) -> Any:
-    """The derivative of a functional of a problem's solution by a coefficient. Collective.
+def sensitivity(problem: Any, J: ufl.Form | int, control: Control, *, gap: float = 1e-3) -> Any:
+    """The derivative of a functional of a problem's solution, or of an eigenvalue. Collective.
 
-    It takes one transposed solve, however many entries the control has. A linear problem lends its
-    factors. A nonlinear one factorises its true Jacobian at the solution.
+    It takes at most one transposed solve, however many entries the control has. A linear problem
+    lends its factors. A nonlinear one factorises its true Jacobian at the solution.
 
     Args:
-        problem: A solved `LinearProblem` or `NonlinearProblem`.
+        problem: A solved `LinearProblem`, `NonlinearProblem` or `EigenProblem`.
         J: A form without test or trial functions, written with ``problem.u``. It may hold the
             control, and measures made by `dirac`. Keep the same object in a loop, so that it is
-            read only once.
+            read only once. For an `EigenProblem`, the index of a value.
         control: A Constant, or a Function in any space on the mesh. It may be in the forms, in
-            the point loads and in `J`, but not in ``bcs``.
+            the point loads, in ``bcs`` and in `J`.
+        gap: Eigenvalues within this relative distance count as one repeated value. The gradient
+            is then that of their mean, with a `C1FreeWarning`.
 
     Returns:
         For a Constant, an array of its shape, the same on all ranks. For a Function, a new one
-        whose entries are the derivatives by the control's entries.
+        whose entries are the derivatives by the control's entries. In a complex problem it is the
+        g with d Re J = Re(g dm) for the control m, which is dJ/dm if J is holomorphic.
 
     Raises:
-        C1FreeError: If the problem's data have changed since its last solve, or if the control
-            acts in a way that cannot be differentiated.
+        C1FreeError: If the problem's data have changed since its last solve, if it does not hold
+            the control, or if there is no derivative, as at a defective eigenvalue.
 
     Example:
         >>> q = fem.Constant(W.mesh, 3.0)
@@ -67,26 +80,30 @@ def sensitivity(problem: Any, J: ufl.Form, control: Control) -> Any:
         0.05
     """
     with one_thread(), logged("Sensitivity"):
+        if isinstance(problem, EigenProblem):
+            modes = last_modes(problem, "sensitivity")
+            forms = [form.integrals for form, _ in modes.forms(0.0)]
+            if not _holds(modes.problem, forms, control, OF_MODES):
+                raise C1FreeError(_NOT_HELD.format("not in"))
+            return _gradient([*eigenvalue.lagrangians(modes, J, gap)], control)
+
         solution, functions = last_solution(problem, "sensitivity"), functions_of(problem)
         discrete, variational = solution.problem, solution.problem.variational
-        _check_control(discrete, functions, control)
+        if any(control is u for u in functions):
+            raise C1FreeError("The control is the solution. Pass a coefficient of the forms.")
         if isinstance(J, ufl.Form) and any(f is gradient_of(problem) for f in J.coefficients()):
             raise C1FreeError("J holds problem.theta. Write ufl.grad of the solution in its place.")
         functional = _kept(discrete, partial(Functional, discrete, functions), J)
-        forms = [variational.load, variational.matrix]
-        explicit = not _holds(discrete, forms, control)
-        if explicit and not _holds(discrete, [functional.integrals], control):
-            raise C1FreeError(
-                "The control is neither in J nor in the problem's forms. Pass the very Constant or "
-                "Function that they were written with."
-            )
-        return _gradient([functional.lagrangian(solution, explicit)], control)
+        held = _holds(discrete, [variational.load, variational.matrix], control, OF_SOLUTIONS)
+        if not held and _derivative(discrete, functional.integrals, control).is_zero:
+            raise C1FreeError(_NOT_HELD.format("neither in J nor in"))
+        return _gradient([functional.lagrangian(solution, explicit=not held)], control)
 
 
 def _kept(problem: DiscreteProblem, read: Callable[..., Any], *sources: Any) -> Any:
     """What an earlier call has read from these very objects, or else `read` of them."""
     kept, key = _READ.setdefault(problem, {}), tuple(map(id, sources))
-    kept[key] = kept.pop(key, None) or (read(*sources), sources)
+    kept[key] = kept.pop(key) if key in kept else (read(*sources), sources)
     if len(kept) > _KEPT:
         del kept[next(iter(kept))]
     return kept[key][0]
@@ -103,54 +120,39 @@ def _derivative(problem: DiscreteProblem, form: Sequence[Integral], control: Any
     return _kept(problem, read, form, control)
 
 
-def _holds(problem: DiscreteProblem, forms: Sequence[Sequence[Integral]], control: Any) -> bool:
-    return not all([_derivative(problem, form, control).is_zero for form in forms])
-
-
-def _gradient(lagrangians: Sequence[Lagrangian], control: Control) -> Any:
-    """The derivative of their sum, as `sensitivity` returns it."""
-    problem, comm = lagrangians[0].problem, lagrangians[0].problem.comm
-    result = fem.Function(control.function_space) if isinstance(control, fem.Function) else None
-    array = np.zeros(control.ufl_shape) if result is None else result.x.array
-    for form in (form for lagrangian in lagrangians for form in lagrangian.forms):
-        derivative = _derivative(problem, form.integrals, control)
-        with form.context(), failing_together(comm, "The derivative cannot be evaluated"):
-            derivative.add(form.factor, form.states, form.known, array)
-    finite = np.isfinite(array).all()
-    raise_together(comm, None if finite else NOT_FINITE.format("a form by the control"))
-    if result is None:
-        return np.asarray(comm.allreduce(array))
-    result.x.scatter_reverse(la.InsertMode.add)
-    result.x.scatter_forward()
-    result.name = f"dJ_d{control.name}"
-    return result
-
-
-def _check_control(
-    problem: DiscreteProblem, functions: Sequence[fem.Function], control: Any
-) -> None:
+def _holds(
+    problem: DiscreteProblem, forms: Sequence[Sequence[Integral]], control: Any, data: tuple
+) -> bool:
+    """Whether the control is in these forms or in such data of the supports. Refuses a bad one."""
     if not isinstance(control, Control):
         raise C1FreeError(
             f"The control is of type {type(control).__name__}. Pass one fem.Constant or "
             "fem.Function, and call sensitivity again for each further one."
         )
-    if isinstance(control, fem.Function):
-        if len(control.function_space.component()):
-            raise C1FreeError("The control is part of a Function. Pass the whole Function.")
-        if any(control is u for u in functions):
-            raise C1FreeError("The control is the solution. Pass a coefficient of the forms.")
-    bcs = problem.discretisation.conditions.bcs
-    for index, bc in enumerate(bcs):
-        if problem.comm.allreduce(any(share_values(x, control) for x in _data(bc)), op=MPI.LOR):
-            raise C1FreeError(
-                f"The control is in the data of {label(bcs, index)}, by which sensitivity cannot "
-                "differentiate. Take differences of J."
-            )
+    if isinstance(control, fem.Function) and len(control.function_space.component()):
+        raise C1FreeError("The control is part of a Function. Pass the whole Function.")
+    in_forms = [not _derivative(problem, form, control).is_zero for form in forms]
+    return in_supports(problem, control, data) or any(in_forms)
 
 
-def _data(bc: Any) -> list[Any]:
-    """The Functions and Constants in an entry of `bcs`."""
-    if isinstance(bc, fem.DirichletBC):
-        return [bc.g]
-    expressions = [x for x in vars(bc).values() if isinstance(x, ufl.core.expr.Expr)]
-    return [leaf for x in expressions for leaf in ufl.corealg.traversal.traverse_terminals(x)]
+def _gradient(lagrangians: Sequence[Lagrangian], control: Control) -> Any:
+    """The derivative of their sum, as `sensitivity` returns it."""
+    problem, comm = lagrangians[0].problem, lagrangians[0].problem.comm
+    is_function = isinstance(control, fem.Function)
+    array = np.zeros(control.x.array.shape if is_function else control.ufl_shape, complex)
+    for lagrangian in lagrangians:
+        for form in lagrangian.forms:
+            derivative = _derivative(problem, form.integrals, control)
+            with form.context(), failing_together(comm, "The derivative cannot be evaluated"):
+                derivative.add(form.factor, form.states, form.known, array)
+        SupportTerms(lagrangian).add(control, array)
+    finite = np.isfinite(array).all()
+    raise_together(comm, None if finite else NOT_FINITE.format("the problem by the control"))
+    if not is_function:
+        return common(comm, np.asarray(comm.allreduce(array)))
+    array, name = common(comm, array), f"dJ_d{control.name}"
+    result = fem.Function(control.function_space, name=name, dtype=scalar_type(control, array))
+    result.x.array[:] = array
+    result.x.scatter_reverse(la.InsertMode.add)
+    result.x.scatter_forward()
+    return result

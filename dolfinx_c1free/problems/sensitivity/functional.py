@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -15,8 +15,11 @@ from dolfinx_c1free.assembly.bilinear import BilinearForm
 from dolfinx_c1free.assembly.integrals import Block, read_functional
 from dolfinx_c1free.assembly.linear import LinearForm
 from dolfinx_c1free.errors import C1FreeError, raise_together
+from dolfinx_c1free.expressions.scalars import holds_complex
 from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.parallel.scalars import common
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, Solution
+from dolfinx_c1free.problems.newton.conjugates import is_holomorphic
 from dolfinx_c1free.problems.sensitivity.lagrangian import Lagrangian, Summand, reaction
 
 NOT_FINITE = (
@@ -47,23 +50,32 @@ class Functional:
         self.integrals = joined(read_functional(J, variational.geometry, variational.compiler))
         used = [f for integral in self.integrals for f in integral.values.functions]
         refuse_views(problem.comm, used, functions, "the solution")
-        blocks = [
-            Block(ufl.derivative(J, u, ufl.TestFunction(u.function_space)), index)
-            for index, u in enumerate(functions)
-            if any(f is u for f in used)
-        ]
-        self._slope = LinearForm(space, joined(variational.read(blocks)[1])) if blocks else None
+        held = [(i, u) for i, u in enumerate(functions) if any(f is u for f in used)]
+
+        @cache
+        def slope(step: complex) -> LinearForm:
+            tests = [(i, u, step * ufl.TestFunction(u.function_space)) for i, u in held]
+            blocks = [Block(ufl.derivative(J, u, test), i) for i, u, test in tests]
+            return LinearForm(space, joined(variational.read(blocks)[1]))
+
+        self._slope = slope if held else None
         self.jacobian = None
         if variational.exact:
             self.jacobian = BilinearForm(space, joined(variational.read(variational.exact)[0]))
 
     def load(self, solution: Solution) -> Array | None:
-        """∂J/∂w on the owned unknowns, fixed ones too, or None if J does not hold w."""
+        """∂J/∂w on the owned unknowns, fixed ones too, or None if J does not hold w.
+
+        Where w is of a complex type it is the ℓ with d Re J = Re(ℓᴴ dw).
+        """
         if self._slope is None:
             return None
         problem = solution.problem
         with _written(solution, self.functions):
-            load = self._slope.assemble(problem.known_jets(self.functions, solution.state))
+            known = problem.known_jets(self.functions, solution.state)
+            load = self._slope(1).assemble(known).conj()
+            if holds_complex(self.functions):
+                load = common(problem.comm, load.real + 1j * self._slope(1j).assemble(known).real)
         raise_together(problem.comm, None if np.isfinite(load).all() else NOT_FINITE.format("J"))
         return load
 
@@ -79,18 +91,23 @@ class Functional:
             multiplier = np.zeros_like(solution.multiplier)
         else:
             if known is not None:
+                if not is_holomorphic(problem.variational.load, self.functions):
+                    raise C1FreeError(
+                        "F holds the complex unknown inside conj, abs or the like, so it has no "
+                        "complex adjoint. Solve for the real and imaginary parts as two components."
+                    )
                 problem.update(known, self.jacobian)
             adjoint = layout.with_ghosts(system.solve(load, transpose=True))
             multiplier = system.multiplier
-            forms.append(Summand(problem.variational.load, 1.0, [adjoint.conj()], known))
+            forms.append(Summand(problem.variational.load, 1.0, [adjoint], known))
             # A nonlinear problem's load is its whole residual.
             if known is None:
-                forms.append(Summand(problem.variational.matrix, -1.0, [adjoint.conj(), state]))
+                forms.append(Summand(problem.variational.matrix, -1.0, [adjoint, state]))
         forces = solution.load + (solution.contact.load if solution.contact else 0.0)
         matrix, jacobian = [(solution.terms, 1.0)], [(system.product.terms, 1.0)]
         primal = partial(reaction, problem, forces, matrix, state, solution.multiplier)
         dual = partial(reaction, problem, load, jacobian, adjoint, multiplier, adjoint=True)
-        return Lagrangian(problem, forms, state, adjoint.conj(), primal, dual)
+        return Lagrangian(problem, forms, state, adjoint, primal, dual)
 
 
 @contextmanager

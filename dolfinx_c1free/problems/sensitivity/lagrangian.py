@@ -5,20 +5,20 @@ partial derivative by the control of
 
     ℒ = Σ forms − λ·K x − r·C λ − μ·(C x − g) + ρ·d.
 
-K is the supports' springs, and d the values of the fixed unknowns. No product conjugates: in a
-complex problem λ, μ and ρ are conjugated already.
+K is the supports' springs, and d the values of the fixed unknowns. In a complex problem
+the values of λ, and of any test function, count conjugated. μ and ρ are conjugated already.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_c1free.assembly.integrals import Integral
 from dolfinx_c1free.assembly.regions import KnownJets
 from dolfinx_c1free.geometry.simplex import Array
-from dolfinx_c1free.linalg.blocks import Term
+from dolfinx_c1free.linalg.blocks import AnyTerm
 from dolfinx_c1free.linalg.operator import CellOperator
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
 
@@ -37,6 +37,16 @@ class Summand(NamedTuple):
     states: Sequence[Array] = ()
     known: KnownJets | None = None
     context: Callable[[], AbstractContextManager] = nullcontext
+
+
+class Sample(NamedTuple):
+    """Σ weights · expression at points in some cells, which are given as to a `Program`."""
+
+    expression: Any
+    cells: np.ndarray
+    points: Array
+    facet: int | None
+    weights: Array
 
 
 class Reaction(NamedTuple):
@@ -66,7 +76,7 @@ class Lagrangian(NamedTuple):
 def reaction(
     problem: DiscreteProblem,
     load: Array | float,
-    matrices: Sequence[tuple[Sequence[Term], complex]],
+    matrices: Sequence[tuple[Sequence[AnyTerm], complex]],
     local: Array,
     multiplier: Array,
     adjoint: bool = False,

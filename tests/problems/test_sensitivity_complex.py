@@ -1,0 +1,65 @@
+"""Gradients of complex problems: d Re J = Re(g dm), and g = dJ/dm if J is holomorphic."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from numpy.testing import assert_allclose
+from taylor import check_at_point, control, line, square
+from ufl import conj, dx, grad, inner
+
+import dolfinx_c1free as c1free
+from dolfinx_c1free import C1FreeError, clamped, forms, sensitivity
+
+
+def panel(m, W, place, w=None):
+    """Damped and unsymmetric, with m in the matrix, the load and every kind of support."""
+    u, v = ufl.TrialFunction(W) if w is None else w, ufl.TestFunction(W)
+    a = (1 + 0.2j) * m * inner(grad(grad(u)), grad(grad(v))) + inner(3j * u.dx(0) - 20 * u, v)
+    bcs = [
+        clamped(line(0, 0), value=0.1j * m, slope=m**2 / 10),
+        c1free.hinge(line(0, 0.5), stiffness=(2 + 1j) * m),
+        c1free.point_support(place, value=m / 10),
+    ]
+    if w is None:
+        return c1free.LinearProblem(a * dx, inner(5j * m, v) * dx, bcs)
+    return c1free.NonlinearProblem((a + inner(w**3 - 5j * m, v)) * dx, w, bcs)
+
+
+@pytest.mark.filterwarnings("ignore:The supports' data disagree")
+@pytest.mark.parametrize("kind", [pytest.param("linear", marks=pytest.mark.parallel), "nonlinear"])
+def test_a_holomorphic_functional_has_its_complex_derivative(kind):
+    msh, W = square(2)
+    m, place = control(msh, ("Lagrange", 1), 1 + 0.1j), control(msh, value=[0.8, 0.1])
+    w = fem.Function(W, dtype=complex) if kind == "nonlinear" else None
+    with panel(m, W, place, w) as problem:
+        check_at_point(problem, m * problem.u**2, m, turn=0.6 + 0.8j, first=2e-3)
+        check_at_point(problem, problem.u**2, place, first=2e-3)
+
+
+@pytest.mark.parametrize(("value", "turn"), [(1.0, 1), (1 + 0j, 1j), (1 + 0.1j, 0.6 - 0.8j)])
+def test_a_real_functional_follows_the_real_part(value, turn):
+    msh, W = square(2)
+    m = control(msh, value=value)
+    with panel(m, W, [0.8, 0.1]) as problem:
+        density = abs(problem.u) ** 2 + inner(problem.u.dx(0), m) + abs(m - 2) * conj(problem.u)
+        check_at_point(problem, density, m, turn=turn, part=np.real, first=2e-3)
+
+
+def test_a_real_problem_in_complex_types_has_a_real_gradient():
+    msh, W = square(1)
+    q = control(msh, value=3 + 0j)
+    L = inner(q, ufl.TestFunction(W)) * dx
+    with c1free.LinearProblem(forms.hessian(W), L, clamped(line(0, 0))) as problem:
+        slope = sensitivity(problem, abs(problem.solve()) ** 2 * c1free.dirac(msh, [(1, 0)]), q)
+    assert slope.dtype == float
+    assert_allclose(slope, 2 * 3 / 64, rtol=1e-9)
+
+
+def test_a_residual_that_is_not_holomorphic_is_refused():
+    msh, W = square(1)
+    w, v, q = fem.Function(W, dtype=complex), ufl.TestFunction(W), control(msh, value=1j)
+    F = inner(grad(grad(w)), grad(grad(v))) * dx + inner(abs(w) ** 2 * w - q, v) * dx
+    with c1free.NonlinearProblem(F, w, clamped(line(0, 0))) as problem:
+        with pytest.raises(C1FreeError, match="no complex adjoint"):
+            sensitivity(problem, problem.solve() * dx, q)
