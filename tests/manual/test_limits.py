@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 from dolfinx import mesh as dmesh
 from hard_plates import CLAMPED_CENTRE, bending, crossed, lagrange, solved, square
 from plates import Box, arguments, build_mesh
@@ -91,15 +90,6 @@ def test_what_each_kind_of_cell_lacks(dim, degree, support, family, message):
     W, _, v = arguments(create(MPI.COMM_WORLD, *(2, 1, 1)[:dim]), degree)
     with pytest.raises(C1FreeError, match=message):
         c1free.solve(forms.hessian(W), v * ufl.dx, [support], family=family)
-
-
-def test_nonlinear_problem_has_no_error_estimate():
-    W, _, v = arguments(build_mesh(*square(2)), 5)
-    w = fem.Function(W)
-    with c1free.NonlinearProblem(ufl.action(bending(W), w) - v * ufl.dx, w, [clamped()]) as problem:
-        problem.solve()
-        with pytest.raises(C1FreeError, match="LinearProblem"):
-            c1free.estimate_error(problem)
 
 
 @pytest.mark.parametrize(

@@ -143,6 +143,18 @@ def meshes(page):
 
 
 @check
+def adaptivity(page):
+    assert page.corrected - page.coarse == approx(HINGED_POINT_LOAD - page.coarse, rel=0.2)
+    assert page.fine == approx(HINGED_POINT_LOAD, rel=1.2e-5)
+    # The clamped square's eigenvalues, as in docs/validation.md.
+    assert page.lowest == approx([1294.9339796, 5386.65656, 5386.65656], rel=2e-6)
+    assert page.first == approx(1294.9339796, rel=1.2e-7)
+    # One term of a sine series has the amplitude 4/3.
+    assert at(page.downwards) == approx(-4 / 3, rel=0.02)
+    assert page.steps <= 2
+
+
+@check
 def results(page):
     assert at(page.w) == approx(HINGED, rel=1e-8)
     assert page.M.shape == (2, 2, 2)
