@@ -90,10 +90,10 @@ class VariationalProblem:
 
     def read(self, blocks: Sequence[Block]) -> tuple[list[Integral], list[Integral]]:
         """The matrix and the load of some forms in these fields. Collective."""
-        ours, theirs = separated(blocks, self.fields)
+        ours, theirs = separated(blocks, self.fields, self.entity_maps)
         found = self._interpreted(ours)
         if fluxes := flux_blocks(found[0], self.fields):
-            ours, theirs = separated(blocks, self.fields, fluxes)
+            ours, theirs = separated(blocks, self.fields, self.entity_maps, fluxes)
             found = self._interpreted(ours)
         compiler = Compiler(self.entity_maps, self.compiler, self.jit or {})
         for integrals, is_load in zip(found, (False, True), strict=True):
@@ -104,7 +104,8 @@ class VariationalProblem:
     def _interpreted(self, blocks: Sequence[Block]) -> tuple[list[Integral], list[Integral]]:
         if not blocks:
             return [], []
-        return read_integrals(blocks, self.fields.offsets, self.geometry, self.compiler)
+        offsets = self.fields.offsets
+        return read_integrals(blocks, offsets, self.geometry, self.compiler, self.entity_maps)
 
     @property
     def is_compiled(self) -> bool:

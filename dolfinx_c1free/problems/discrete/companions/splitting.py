@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.classes import CompoundDerivative, Restricted, Zero
 
@@ -78,22 +79,28 @@ def flux_blocks(matrix: Sequence[Integral], fields: Fields) -> set[tuple[int, in
 
 
 def separated(
-    blocks: Sequence[Block], fields: Fields, fluxes: Collection[tuple[int, int]] = ()
+    blocks: Sequence[Block],
+    fields: Fields,
+    maps: Sequence[Any],
+    fluxes: Collection[tuple[int, int]] = (),
 ) -> tuple[list[Block], list[Block]]:
     """What we integrate, and what DOLFINx does. Each of the latter is one integral in one block.
 
     Ours have their measure on the mesh of the C¹ fields, and no companion as test or trial
-    function. `fluxes` are further pairs of blocks whose dS terms are not.
+    function. `fluxes` are further pairs of blocks whose dS terms are not. Nor are terms with a
+    coefficient on a submesh of facets, which one of the entity `maps` may bring.
     """
     domain, ours, theirs = fields.mesh.ufl_domain(), [], []
     companions = {field.block for field in fields if field.companion}
     for block in blocks:
-        if not (companions or fluxes) and block.form.ufl_domains() == (domain,):
+        if not (companions or fluxes or maps) and block.form.ufl_domains() == (domain,):
             ours.append(block)
             continue
         for integral in [_tagged(given, block.form) for given in block.form.integrals()]:
             whole = block._replace(form=ufl.Form([integral]))
-            here = integral.ufl_domain() == domain
+            meshes = (f.function_space.mesh for f in extract_type(integral, fem.Function))
+            on_facets = any(own.topology.dim < fields.mesh.topology.dim for own in meshes)
+            here = integral.ufl_domain() == domain and not on_facets
             inside = bool(fluxes) and integral.integral_type() == "interior_facet"
             places = {_place(a, block) for a in extract_type(integral, ufl.Argument)}
             if here and not inside and companions.isdisjoint(places):
