@@ -12,6 +12,7 @@ from scipy.sparse import diags
 
 from dolfinx_c1free.assembly.bilinear import Magnitudes
 from dolfinx_c1free.conditions.constraints import Constraint
+from dolfinx_c1free.conditions.faces import face_rows
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.blocks import AnyTerm, Sparse, Term
 from dolfinx_c1free.linalg.cell_solver import CellSolver
@@ -77,7 +78,8 @@ class ConstrainedSystem:
         ordinary = [not isinstance(c, Spline) for c in space.components]
         self._real = [isinstance(c, Lagrange) and c.real for c in space.components]
         masks = [space.spread(mask)[1] if any(mask) else None for mask in (ordinary, self._real)]
-        self.scaled = CellSystem(unknowns, rows, Factors(unknowns, *masks), relaxable)
+        factors = Factors(unknowns, masks[0], masks[1], [*face_rows(space, constraints)])
+        self.scaled = CellSystem(unknowns, rows, factors, relaxable)
         if self.relaxed and geometry.any_curved:
             self.scaled.largest_penalty = _CURVED_PENALTY
         self._single = len(space.components) == 1
@@ -199,8 +201,7 @@ class ConstrainedSystem:
         """What one substitution adds to x and to the multiplier, if there are factors."""
         if not self.scaled.factors.exist:
             return None
-        step = self.scaled.solve(self.scaled.free_part(self._on_dofs[0] * residual))
-        change = self.scaled.penalties * self.scaled.constrain(step)
+        step, change = self.scaled.correction(self._on_dofs[0] * residual)
         return self._on_dofs[1] * step, change / self._on_rows[0]
 
     def negative_eigenvalues(self) -> int | None:
