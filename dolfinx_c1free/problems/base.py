@@ -153,6 +153,7 @@ def last_solution(problem: Any, caller: str) -> Solution:
     discrete, solution = problem._alive(), problem._solution
     if caller != "reactions":
         discrete.variational.refuse_companions(caller)
+    discrete.discretisation.phases.refuse(caller)
     if solution is None or problem._interrupted:
         raise C1FreeError(problem._unsolved.format(caller))
     changed = any(problem._changes()) or solution.problem is not discrete

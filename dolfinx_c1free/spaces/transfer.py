@@ -40,12 +40,20 @@ class Transfer:
         points = self._fields.of_component[component].element.points
         return self._space.table([(component, 0)], points)
 
+    def _phases(self, component: int, name: str) -> Array:
+        """By which each cell sees its nodes of a group, with shape (cells, nodes, 1), or else 1."""
+        space = self._space
+        if (phases := space.unknowns.phases) is None:
+            return np.ones((1, 1, 1))
+        size = space.groups[component, name].fixed.shape[1]
+        return phases[:, space.columns[component, name]][:, ::size, None]
+
     def write(self, state: Array, arrays: Sequence[Array]) -> None:
         """Set each node to the mean of its cells' values. A complex state needs complex arrays."""
         space, unknowns = self._space, self._space.unknowns
         local = space.layout.with_ghosts(state)
         if any(array.dtype.kind != "c" for array in arrays) and np.iscomplexobj(local):
-            if any_complex(space.layout.comm, local):
+            if unknowns.phases is not None or any_complex(space.layout.comm, local):
                 raise C1FreeError(
                     "The solution is complex, but the Function for it is real. Pass as u one from "
                     "fem.Function(W, dtype=np.complex128)."
@@ -63,7 +71,9 @@ class Transfer:
                 values = local[space.dofs(k, "value")[:, 0]]
             else:
                 values = local[unknowns.dofs[:, space.columns[k, "value"]]]
-                values = field.nodes.total(nodes, values) / counts
+                values = (
+                    field.nodes.total(nodes, values * self._phases(k, "value")[..., 0]) / counts
+                )
             arrays[field.block][self._fields.entries(k)] = values
 
     def load(self, arrays: Sequence[Array]) -> Array:
@@ -103,13 +113,15 @@ class Transfer:
                 found = {"rotation": theta, "deflection": nodal[:, : geometry.dim + 1, None]}
             for name, values in found.items():
                 nodes, _, scale = space.groups[k, name]
+                values = values * self._phases(k, name).conj()
                 local[space.dofs(k, name)] = nodes.mean(nodes.of_cells, values) / scale
         return local[: space.layout.owned]
 
     def _narrowed(self, arrays: Sequence[Array]) -> tuple[Sequence[Array], Array]:
         """The arrays, real if their values are on all ranks, and a local state of that type."""
         layout = self._space.layout
-        if any(map(np.iscomplexobj, arrays)) and any_complex(layout.comm, *arrays):
+        phased = self._space.unknowns.phases is not None
+        if phased or (any(map(np.iscomplexobj, arrays)) and any_complex(layout.comm, *arrays)):
             return arrays, np.zeros(layout.size, complex)
         return [array.real for array in arrays], np.zeros(layout.size)
 
@@ -118,10 +130,10 @@ class Transfer:
         space, geometry = self._space, self._space.geometry
         local, nodes = space.layout.with_ghosts(state), nodes_of(theta.function_space)
         in_cells = [
-            space.rotations(k, local)[
-                space.splines[k].rotations.of_cells[:, : nodes.of_cells.shape[1]]
-            ]
+            space.rotations(k, local)[space.groups[k, "rotation"].nodes.of_cells]
+            * self._phases(k, "rotation")
             for k in components
         ]
         values = np.stack(in_cells, axis=2) @ geometry.axes[: theta.ufl_shape[-1]].T
-        theta.x.array[:] = nodes.mean(nodes.of_cells, values).ravel()
+        points = geometry.simplex.lagrange(space.splines[components[0]].degree - 1).points
+        theta.x.array[:] = nodes.mean(geometry.in_map_order(nodes.of_cells, points), values).ravel()

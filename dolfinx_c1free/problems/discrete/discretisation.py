@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx_c1free.assembly.checks import check_integrals
 from dolfinx_c1free.assembly.integrals import Integral
 from dolfinx_c1free.assembly.measures import Seams
+from dolfinx_c1free.conditions.bloch import BlochPhases
 from dolfinx_c1free.conditions.boundary_conditions import BoundaryConditions, apply_supports
 from dolfinx_c1free.errors import C1FreeError, warn
 from dolfinx_c1free.geometry.cells import Geometry
@@ -53,6 +54,7 @@ class Discretisation:
         ]
         self.space = ProductSpace(self.geometry, components, conditions.span)
         self.constraints = conditions.constraints(self.space)
+        self.phases = BlochPhases(conditions, self.space)
 
     def joined(
         self, integrals: Sequence[Integral], unknowns: Sequence[fem.Function] = ()

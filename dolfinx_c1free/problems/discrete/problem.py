@@ -151,6 +151,8 @@ class DiscreteProblem:
     def evaluate(self, known: KnownJets | None = None, form: BilinearForm | None = None) -> None:
         """Bring the forms of J and M up to date with their coefficients. See `update`."""
         self.discretisation.check_unchanged()
+        if self.discretisation.phases.update():
+            self._parts = []
         form = form or self.matrix
         form.update(known, partial(self._checks.check_stiffness, form))
         if self.mass is not None:
@@ -159,7 +161,7 @@ class DiscreteProblem:
             self.check_conjugates()
 
     def update(
-        self, known: KnownJets | None = None, form: BilinearForm | None = None, shift: float = 0.0
+        self, known: KnownJets | None = None, form: BilinearForm | None = None, shift: Any = 0.0
     ) -> None:
         """Solve with the current J − σ M. The next solve refactorises if that has changed.
 

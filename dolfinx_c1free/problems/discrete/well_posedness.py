@@ -63,7 +63,8 @@ class WellPosedness:
             Whether that sum is surely regular if it is semidefinite. If not, the solver tests it.
         """
         conditions = self._discretisation.conditions
-        if self._motions is None:
+        # A Bloch wave is no rigid motion, but the mesh may have pieces that no phase reaches.
+        if self._motions is None or self._discretisation.space.unknowns.phases is not None:
             return False
         samples = [sample for form in forms for sample in self._samples[form]]
         # An obstacle's springs hold what the supports do not.
