@@ -9,7 +9,7 @@ set(KERNELS dolfinx_c1free/linalg/kernels)
 set(SOLVER dolfinx_c1free/linalg/multifrontal)
 nanobind_add_module(_kernels NOMINSIZE NB_DOMAIN dolfinx_c1free
   ${KERNELS}/module.cpp ${KERNELS}/cells.cpp ${KERNELS}/tables.cpp
-  ${KERNELS}/products.cpp ${KERNELS}/blocks.cpp
+  ${KERNELS}/products.cpp ${KERNELS}/blocks.cpp ${KERNELS}/arithmetic.cpp
   ${SOLVER}/bisector.cpp ${SOLVER}/min_cut.cpp ${SOLVER}/patches.cpp ${SOLVER}/relations.cpp
   ${SOLVER}/fronts.cpp ${SOLVER}/sweeps.cpp ${SOLVER}/multifrontal.cpp)
 target_compile_features(_kernels PRIVATE cxx_std_20)

@@ -13,6 +13,7 @@
 
 #include "../multifrontal/multifrontal.h"
 #include "../multifrontal/sweeps.h"
+#include "arithmetic.h"
 #include "blas.h"
 #include "blocks.h"
 #include "products.h"
@@ -177,6 +178,20 @@ void bind_cells(nb::module_& m)
             c1free::apply(self, span(cells), terms, stack(x, self.unknowns), stack(y, self.unknowns));
           },
           exact, exact, exact, exact, exact);
+}
+
+void bind_arithmetic(nb::module_& m)
+{
+  m.def(
+      "run_arithmetic",
+      [](Integers<2> code, In<1> numbers, Array<double, 2> rows, Size count)
+      {
+        require(code.shape(1) == 4 && count <= Size(rows.shape(1)));
+        const auto* instructions = reinterpret_cast<const Instruction*>(code.data());
+        run_arithmetic({instructions, code.shape(0)}, numbers.data(), rows.data(), rows.shape(1),
+                       count);
+      },
+      exact, exact, exact, nb::arg());
 }
 
 void bind_blocks(nb::module_& m)
@@ -359,6 +374,7 @@ NB_MODULE(_kernels, m)
   load_blas<double>("d", "sy");
   load_blas<Complex>("z", "he");
   bind_cells(m);
+  bind_arithmetic(m);
   bind_blocks(m);
   bind_patches(m);
   bind_relations(m);
