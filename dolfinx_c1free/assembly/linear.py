@@ -31,7 +31,8 @@ class LinearForm:
         They are complex on all ranks if they are on any.
         """
         layout, integrate = self._space.layout, self._space.unknowns.integrate
-        real, imaginary = np.zeros(layout.size), np.zeros(layout.size * self._holds_complex)
+        dtype = float if self._space.unknowns.phases is None else complex
+        real, imaginary = (np.zeros(layout.size * n, dtype) for n in (1, self._holds_complex))
         with logged("Load"), failing_together(layout.comm, "The load cannot be evaluated"):
             for region in self._regions:
                 shares = _at_points if region.scattered else _in_cells
