@@ -115,16 +115,11 @@ def _same(new: Any, old: Any) -> bool:
     return new is old or (isinstance(new, Complex) and isinstance(old, Complex) and new == old)
 
 
-def check_ported(kind: Any, P: Any, entity_maps: Any = None) -> None:
+def check_ported(kind: Any, P: Any) -> None:
     """Check the keywords of DOLFINx's problems that have no use here. Any `kind` will do."""
     if P is not None:
         warn(
             "P has no effect, since the solver is direct and needs no preconditioner. Leave it out."
-        )
-    if entity_maps:
-        raise C1FreeError(
-            "entity_maps is given, but all fields and coefficients must be on one mesh. "
-            "Interpolate a coefficient onto it, or couple the fields through problem.operator."
         )
 
 

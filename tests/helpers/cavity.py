@@ -11,6 +11,25 @@ from scipy.optimize import brentq
 from ufl import grad, inner
 
 import dolfinx_c1free as c1free
+from dolfinx_c1free import compat
+
+
+def in_slabs(whole):
+    """A mesh from COMM_SELF on all ranks, one above the other, with ghost cells."""
+    comm, dim = MPI.COMM_WORLD, whole.topology.dim
+    if comm.size == 1:
+        return whole
+    cells, x = compat.geometry_dofmap(whole).astype(np.int64), whole.geometry.x[:, :dim]
+    order = np.argsort(x[cells, -1].mean(axis=1), kind="stable")
+    own = cells[np.array_split(order, comm.size)[comm.rank]]
+    links = [2] * compat._takes(mesh.create_mesh, "max_facet_to_cell_links")
+    staying = mesh.create_cell_partitioner(
+        lambda *given: compat.compiled(compat._stay(*given)), mesh.GhostMode.shared_facet, *links
+    )
+    domain = ufl.Mesh(whole.ufl_domain().ufl_coordinate_element())
+    return mesh.create_mesh(
+        comm, own, e=domain, x=x[: len(x) * (comm.rank == 0)], partitioner=staying
+    )
 
 
 class Cavity(NamedTuple):
@@ -34,10 +53,10 @@ class Cavity(NamedTuple):
         """The root ω² of the impedance within a thousandth of a guess."""
         return brentq(lambda s: self.impedance(s, waves).real, 0.999 * guess, 1.001 * guess)
 
-    def forms(self, cells=(2, 2, 1), cell_type=mesh.CellType.tetrahedron, degree=4, msh=None):
+    def forms(self, cells=(3, 3, 2), degree=5):
         """The stiffness and mass in (w, p), and what else a test needs."""
         corners = [[0, 0, -self.depth], [1, 1, 0]]
-        box = msh or mesh.create_box(MPI.COMM_WORLD, corners, cells, cell_type)
+        box = in_slabs(mesh.create_box(MPI.COMM_SELF, corners, cells))
         top = mesh.locate_entities(box, 2, lambda x: np.isclose(x[2], 0))
         plate, to_box = mesh.create_submesh(box, 2, top)[:2]
         ds = ufl.ds(1, domain=box, subdomain_data=mesh.meshtags(box, 2, top, 1))

@@ -21,6 +21,7 @@ from dolfinx_c1free.parallel.scalars import any_complex
 from dolfinx_c1free.problems.discrete.companions.splitting import Use, uses
 from dolfinx_c1free.topology.submeshes import related_entities
 
+_CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
 _FAILURE = "DOLFINx cannot assemble a term with a companion field, or over another mesh"
 
 
@@ -129,7 +130,7 @@ def _check_meshes(integral: ufl.Integral, maps: Sequence[Any], comm: MPI.Comm) -
     for other, found in sorted(foreign.items(), key=lambda item: item[0].ufl_id()):
         other = other.ufl_cargo()
         related, lower = related_entities(maps, mesh, other), dim - other.topology.dim
-        if lower < 0 or lower > ("facet" in kind):
+        if lower not in (0, _CODIMENSIONS.get(kind, 0)):
             raise C1FreeError(
                 f"A term over {name} joins meshes of dimensions {dim} and {dim - lower}. Integrate "
                 "it over the facets of the parent, with ufl.ds or ufl.dS on that mesh and a tag."
@@ -141,20 +142,19 @@ def _check_meshes(integral: ufl.Integral, maps: Sequence[Any], comm: MPI.Comm) -
                 "parent's normal and coordinates, and integrate the rest over the submesh's own dx."
             )
         if lower:
-            facets = mesh.topology.connectivity(dim, dim - 1).array
-            facets = facets.reshape(-1, domain.ufl_cell().num_facets)
-            covered = related[facets[entities[..., 0], entities[..., 1]]] >= 0
+            links = mesh.topology.connectivity(dim, dim - lower)
+            covered = related[links.array[links.offsets[entities[..., 0]] + entities[..., 1]]] >= 0
         else:
             covered = related[entities[..., 0]] >= 0
-        # Of two sides, DOLFINx leaves out one that is not in the submesh.
         sides = {int(use.side == "-") for use in found}
         raise_together(
             comm,
             None
-            if covered[:, sorted(sides)].any(axis=1).all()
+            if covered[:, sorted(sides)].all()
             else f"A term over {name} reaches beyond the submesh of one of its functions. Give the "
             "measure a tag that covers only that submesh, and make the submesh of ghost entities "
-            'too. At its boundary either side may be "+": write w("+") + w("-").',
+            'too. At its boundary, list the facets in subdomain_data so that "+" is always the '
+            "same side: as [(tag, [cell+, facet+, cell-, facet-, ...])].",
         )
 
 
@@ -169,7 +169,7 @@ def _entities(integral: ufl.Integral, mesh: Any) -> np.ndarray:
     kind, data, tags = integral.integral_type(), integral.subdomain_data(), integral.subdomain_id()
     topology, tags = mesh.topology, tags if isinstance(tags, tuple) else (tags,)
     dim, typed = topology.dim, getattr(fem.IntegralType, kind)
-    own = {"cell": dim, "vertex": 0, "ridge": dim - 2}.get(kind, dim - 1)
+    own = dim - _CODIMENSIONS.get(kind, dim)
     topology.create_connectivity(own, dim)
     topology.create_connectivity(dim, own)
     if tags == ("everywhere",):
