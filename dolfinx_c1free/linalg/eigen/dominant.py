@@ -113,7 +113,7 @@ def dominant_subspace(
                 "close together, give a shift near them. Or raise eps_max_it or eps_ncv."
             )
         values = np.array([eps.getEigenvalue(i) for i in range(eps.getConverged())])
-        kept = np.count_nonzero(np.abs(values) >= RANGE * np.abs(values).max())
+        kept = int(np.sum(np.abs(values) >= RANGE * np.abs(values).max()))
         if np.iscomplexobj(start) != COMPLEX_BUILD:
             vectors.append(matrix.createVecRight())
             return *_independent(comm, _eigenvectors(eps, kept, *vectors)), tolerance
@@ -149,7 +149,7 @@ def _eigenvectors(eps: Any, count: int, u: PETSc.Vec, v: PETSc.Vec) -> Iterator[
 
 def _independent(comm: MPI.Comm, pairs: Iterable[tuple[Any, Array]]) -> tuple[Array, Array]:
     """The values of those vectors that are new beside earlier ones, and an orthonormal basis."""
-    values, rows = [], []
+    values, rows = [], list[Array]()
     for value, x in pairs:
         for row in rows:
             x = x - comm.allreduce(np.vdot(row, x)) * row

@@ -193,9 +193,11 @@ class EigenProblem(Problem):
         super()._release()
 
 
-def last_modes(problem: EigenProblem, caller: str) -> EigenSolution:
-    """The problem's last solution, if it is up to date. Collective."""
+def last_modes(problem: EigenProblem, caller: str, phases: bool = False) -> EigenSolution:
+    """The last solution, if it is up to date, for a caller that may take `phases`. Collective."""
     discrete, found = problem._alive(), problem._found
+    if not phases:
+        discrete.discretisation.phases.refuse(caller)
     if found is None or problem._interrupted:
         raise C1FreeError(Problem._unsolved.format(caller))
     with quietly():

@@ -174,7 +174,7 @@ class Spectrum:
     def _choose(self, shift: float, pole: float, count: int, radius: float) -> Found:
         """The nearest of the known values, with exact zeros for rigid motions, and their modes."""
         pencil = self._pencil
-        count = max(count, np.count_nonzero(np.abs(self._values - shift) < radius))
+        count = max(count, int(np.sum(np.abs(self._values - shift) < radius)))
         nearest = by_distance(self._values, shift)[:count]
         values, chosen = self._values[nearest], self._modes[0][nearest]
         # A fresh Rayleigh quotient xᴴA x / xᴴB x keeps the digits of a small eigenvalue.
