@@ -101,6 +101,10 @@ class VariationalProblem:
                 integrals.append(CompiledIntegrals(own, self.fields, compiler))
         return found
 
+    def read_functional(self, form: ufl.Form) -> list[Integral]:
+        """The integrals of a form without arguments, on the C¹ fields' mesh. Collective."""
+        return read_integrals([Block(form)], [], self.geometry, self.compiler, self.entity_maps)[1]
+
     def _interpreted(self, blocks: Sequence[Block]) -> tuple[list[Integral], list[Integral]]:
         if not blocks:
             return [], []
