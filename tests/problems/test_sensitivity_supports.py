@@ -41,7 +41,7 @@ SUPPORTS = {
 
 
 @pytest.mark.parametrize("name", SUPPORTS)
-@pytest.mark.parametrize("element", [None, pytest.param(("Lagrange", 2), marks=parallel)], ids=str)
+@pytest.mark.parametrize("element", [None, ("Lagrange", 2)], ids=str)
 def test_a_control_in_a_support_the_form_and_the_functional(name, element):
     msh, W = square(2)
     m = control(msh, element)
@@ -56,8 +56,7 @@ def test_data_that_are_zero_or_have_a_limit_only():
         check_at_point(problem, problem.u**2, m)
 
 
-@parallel
-@pytest.mark.parametrize("element", [None, ("Lagrange", 5)], ids=str)
+@pytest.mark.parametrize("element", [None, pytest.param(("Lagrange", 5), marks=parallel)], ids=str)
 def test_dirichletbc_on_a_spline_and_on_an_ordinary_field(element):
     msh, W = square(2)
     V = fem.functionspace(msh, ("Lagrange", 2, (2,)))
@@ -99,7 +98,6 @@ def test_data_on_a_solid():
         check_at_point(problem, problem.u, m, (0.4, 0.7, 0.2), rtol=1e-5)
 
 
-@parallel
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_columns_move_inside_cells_and_off_vertices(nonlinear):
     msh, W = square(2)
@@ -131,8 +129,7 @@ def test_a_prop_under_a_cantilever():
         point_support([(place, 0.5)])
 
 
-@parallel
-@pytest.mark.parametrize("element", [None, ("Lagrange", 1)], ids=str)
+@pytest.mark.parametrize("element", [None, pytest.param(("Lagrange", 1), marks=parallel)], ids=str)
 def test_the_height_of_an_obstacle(element):
     """Both free corners rest on the upper of three bounds, and the far edge's middle does not."""
     msh, W = square(2)

@@ -18,7 +18,7 @@ from dolfinx_c1free.assembly.integrals import Integral
 from dolfinx_c1free.errors import C1FreeError, failing_together, raise_together
 from dolfinx_c1free.expressions.scalars import scalar_type
 from dolfinx_c1free.linalg.runtime import logged, one_thread
-from dolfinx_c1free.parallel.scalars import common
+from dolfinx_c1free.linalg.system import largest
 from dolfinx_c1free.problems.base import functions_of, gradient_of, last_solution
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
 from dolfinx_c1free.problems.eigen import EigenProblem, last_modes
@@ -41,6 +41,8 @@ Control: TypeAlias = fem.Function | fem.Constant
 _READ: WeakKeyDictionary[DiscreteProblem, dict[tuple, tuple]] = WeakKeyDictionary()
 # A choice: enough for an objective and its constraints, each by a few controls.
 _KEPT = 48
+# An imaginary part below this share of the real one is dropped: the solvers' default tolerance.
+_ROUND_OFF = 1e-10
 _NOT_HELD = (
     "The control is {} the problem's forms or supports. Pass the very Constant or Function that "
     "they were written with."
@@ -82,6 +84,7 @@ def sensitivity(problem: Any, J: ufl.Form | int, control: Control, *, gap: float
     with one_thread(), logged("Sensitivity"):
         if isinstance(problem, EigenProblem):
             modes = last_modes(problem, "sensitivity")
+            modes.problem.variational.refuse_companions("sensitivity")
             forms = [form.integrals for form, _ in modes.forms(0.0)]
             if not _holds(modes.problem, forms, control, OF_MODES):
                 raise C1FreeError(_NOT_HELD.format("not in"))
@@ -148,9 +151,12 @@ def _gradient(lagrangians: Sequence[Lagrangian], control: Control) -> Any:
         SupportTerms(lagrangian).add(control, array)
     finite = np.isfinite(array).all()
     raise_together(comm, None if finite else NOT_FINITE.format("the problem by the control"))
+    array = array if is_function else np.asarray(comm.allreduce(array))
+    real, imaginary = largest(comm, array.real.ravel(), array.imag.ravel())
+    array = array.real.copy() if imaginary <= _ROUND_OFF * real else array
     if not is_function:
-        return common(comm, np.asarray(comm.allreduce(array)))
-    array, name = common(comm, array), f"dJ_d{control.name}"
+        return array
+    name = f"dJ_d{control.name}"
     result = fem.Function(control.function_space, name=name, dtype=scalar_type(control, array))
     result.x.array[:] = array
     result.x.scatter_reverse(la.InsertMode.add)

@@ -50,17 +50,19 @@ def lagrangians(found: EigenSolution, index: Any, gap: Any) -> Iterator[Lagrangi
         adjoint = -left / size
         states = layout.with_ghosts(adjoint), layout.with_ghosts(state)
         forms = [Summand(form.integrals, -factor, states) for form, factor in found.forms(own)]
-        primal = partial(_reaction, found, own, state, False)
-        dual = partial(_reaction, found, own, adjoint, True)
-        yield Lagrangian(found.problem, forms, states[1], states[0], primal, dual)
+        matrices = [(form.terms, factor) for form, factor in found.forms(own)]
+        matrices.append((found.problem.springs(), 1.0))
+        primal = partial(_reaction, found, own, matrices, state, False)
+        dual = partial(_reaction, found, own, matrices, adjoint, True)
+        yield Lagrangian(found.problem, forms, states[1], states[0], primal, dual, matrices)
 
 
-def _reaction(found: EigenSolution, value: complex, state: Array, left: bool) -> Reaction:
+def _reaction(
+    found: EigenSolution, value: complex, matrices: list, state: Array, left: bool
+) -> Reaction:
     """That of a mode. The eigensolver keeps no multipliers, so this takes a solve."""
     problem, layout = found.problem, found.problem.discretisation.space.layout
     state = problem.system.solve(found.load(value, state, left), transpose=left)
-    matrices = [(form.terms, factor) for form, factor in found.forms(value)]
-    matrices.append((problem.springs(), 1.0))
     local, multiplier = layout.with_ghosts(state), problem.system.multiplier
     return reaction(problem, 0.0, matrices, local, multiplier, left)
 

@@ -63,6 +63,7 @@ class Lagrangian(NamedTuple):
         state: x, with its ghosts. Likewise `adjoint`.
         reaction: Gives r, with f − A x − Cᵀ r. Collective, and may cost a solve.
         adjoint_reaction: Likewise μ, with ρ = ∂J/∂x − Aᵀ λ − Cᵀ μ.
+        matrices: For a mode, the terms and factors whose sum is A.
     """
 
     problem: DiscreteProblem
@@ -71,6 +72,7 @@ class Lagrangian(NamedTuple):
     adjoint: Array
     reaction: Callable[[], Reaction]
     adjoint_reaction: Callable[[], Reaction]
+    matrices: Sequence[tuple[Sequence[AnyTerm], complex]] = ()
 
 
 def reaction(

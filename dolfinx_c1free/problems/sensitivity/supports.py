@@ -27,8 +27,8 @@ from dolfinx_c1free.problems.sensitivity.trace import transposed_fit, transposed
 from dolfinx_c1free.spaces.components import Lagrange
 
 # The supports' fields that may hold a control: for modes, and for a solution.
-OF_MODES = ("stiffness", "position")
-OF_SOLUTIONS = (*OF_MODES, "value", "slope", "lower", "upper")
+OF_MODES = ("stiffness", "position", "phase")
+OF_SOLUTIONS = ("stiffness", "position", "value", "slope", "lower", "upper")
 
 
 def in_supports(problem: DiscreteProblem, control: Any, allowed: tuple[str, ...]) -> bool:
@@ -71,6 +71,9 @@ class SupportTerms:
         """Add this rank's share of their derivative by each entry of the control."""
         self._add_direct(control, array)
         self._add_dirichlet(control, array)
+        phases = self._problem.discretisation.phases
+        if any(own := [bc.phase is control for bc in phases.supports]):
+            array += self._by_phase(phases.windings()[own].sum(axis=0))
 
     def _add_direct(self, control: Any, array: Array) -> None:
         samples = list(self.samples(lambda data: any(x is control for x in _terminals(data))))
@@ -179,6 +182,36 @@ class SupportTerms:
             -(r[indices, None, None] * adjoint.conj() + mu[indices, None, None] * w) @ to_space
         )[:, 0]
         return found[own]
+
+    def _by_phase(self, windings: Array) -> complex:
+        """A cell sees an unknown times exp(i n phase), so its values X and Λ change by i n times.
+
+        ℒ then changes by the work of each cell's own residuals, which do not cancel across a face.
+        """
+        lagrangian, product, unknowns = (
+            self._lagrangian,
+            self._problem.system.product,
+            self._space.unknowns,
+        )
+        where = unknowns.all_cells, self._space.identity, None
+        X, L = (unknowns.evaluate(*where, x)[:, 0] for x in lagrangian[2:4])
+        L, slope, seams = L.conj(), 0.0, windings.any(axis=1)
+
+        def values(cells: Array, table: Array, own: Array) -> Array:
+            return np.einsum("qsw,cw->cqs", table, own[cells[seams[cells]]])[..., None]
+
+        for terms, factor in lagrangian.matrices:
+            for cells, test, D, trial in terms:
+                for left, right in (windings * L, X), (L, -windings * X):
+                    forces = D[seams[cells]] @ values(cells, trial, right)
+                    slope += factor * np.sum(values(cells, test, left) * forces)
+        for reaction, moved in (lagrangian.reaction(), windings * L), (self._dual(), -windings * X):
+            for rows, r in zip(product.rows, product.split_rows(reaction.multiplier), strict=True):
+                kept = seams[rows.cells]
+                slope += np.sum(
+                    r[kept, ..., None] * (rows.M[kept] @ values(rows.cells, rows.table, moved))
+                )
+        return 1j * slope
 
     def _along_hinge(self, hinge: Hinge) -> Iterator[Sample]:
         space, (state, adjoint) = self._space, self._lagrangian[2:4]
