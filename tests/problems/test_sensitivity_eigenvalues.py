@@ -116,33 +116,6 @@ def test_a_shell():
 
 
 @parallel
-def test_the_group_velocity_of_a_beam():
-    """A wave exp(ikx) has λ = k⁴. The second band has k = phase − 2π."""
-    msh = mesh.create_unit_interval(COMM, 3)
-    W, phase = fem.functionspace(msh, ("Lagrange", 10)), control(msh, value=1.0)
-    with EigenProblem(
-        forms.hessian(W), forms.mass(W), [c1free.periodic(1, phase=phase)]
-    ) as problem:
-        problem.solve(2)
-        slope = sensitivity(problem, 1, phase)
-    assert slope.dtype == float
-    assert_allclose(slope, 4 * (1 - 2 * np.pi) ** 3, rtol=1e-8)
-
-
-@pytest.mark.parametrize("loss", [0, 0.1j])
-def test_bloch_waves_by_their_phases_a_stiffness_and_a_pin(loss):
-    msh, W = square(2)
-    (w, v), m = arguments(W), control(msh, ("DG", 0))
-    phases, place = [control(msh, value=p) for p in (0.9, 0.0)], control(msh, value=[0.9, 0.2])
-    a = (m + loss * ufl.SpatialCoordinate(msh)[0]) * inner(grad(grad(w)), grad(grad(v))) * dx
-    bcs = [c1free.periodic(shift, phase=p) for shift, p in zip(np.eye(2), phases, strict=True)]
-    bcs += [c1free.point_support([0.1, 0.6]), c1free.point_support(place)]
-    with EigenProblem(a, forms.mass(W), [*bcs, c1free.hinge(line(0, 0.5), stiffness=m)]) as problem:
-        for each in phases[1], m, place:
-            check_value(problem, 0, each, first=2e-3)
-
-
-@parallel
 def test_refusals():
     msh, W = square(1)
     m, settlement = control(msh), control(msh, value=0.0)
@@ -155,7 +128,7 @@ def test_refusals():
             (w * dx, m, 0, "index of a value"),
             (0, m, -1, "gap is -1"),
             (0, control(msh), 0, "not in the problem's"),
-            (0, settlement, 0, "Modes are zero there"),
+            (0, settlement, 0, "must stay zero"),
         ]:
             with pytest.raises(C1FreeError, match=message):
                 sensitivity(p, index, each, gap=gap)

@@ -35,6 +35,7 @@ from dolfinx_c1free.problems.sensitivity.supports import (
     SupportTerms,
     in_supports,
 )
+from dolfinx_c1free.problems.shape import check_shape, shape_gradient
 
 Control: TypeAlias = fem.Function | fem.Constant
 # For each problem, the last few things that were read for it, each with what it was read from.
@@ -49,7 +50,7 @@ _NOT_HELD = (
 )
 
 
-def sensitivity(problem: Any, J: ufl.Form | int, control: Control, *, gap: float = 1e-3) -> Any:
+def sensitivity(problem: Any, J: ufl.Form | int, control: Any, *, gap: float = 1e-3) -> Any:
     """The derivative of a functional of a problem's solution, or of an eigenvalue. Collective.
 
     It takes at most one transposed solve, however many entries the control has. A linear problem
@@ -61,7 +62,8 @@ def sensitivity(problem: Any, J: ufl.Form | int, control: Control, *, gap: float
             control, and measures made by `dirac`. Keep the same object in a loop, so that it is
             read only once. For an `EigenProblem`, the index of a value.
         control: A Constant, or a Function in any space on the mesh. It may be in the forms, in
-            the point loads, in ``bcs`` and in `J`.
+            the point loads, in ``bcs`` and in `J`. Or ``ufl.SpatialCoordinate(mesh)``, for a vector
+            Function of the geometry's degree: the derivatives by the positions of its nodes.
         gap: Eigenvalues within this relative distance count as one repeated value. The gradient
             is then that of their mean, with a `C1FreeWarning`.
 
@@ -83,8 +85,11 @@ def sensitivity(problem: Any, J: ufl.Form | int, control: Control, *, gap: float
     """
     with one_thread(), logged("Sensitivity"):
         if isinstance(problem, EigenProblem):
-            modes = last_modes(problem, "sensitivity")
+            modes = last_modes(problem, "sensitivity", phases=True)
             modes.problem.variational.refuse_companions("sensitivity")
+            if isinstance(control, ufl.SpatialCoordinate):
+                check_shape(modes.problem, control)
+                return shape_gradient([*eigenvalue.lagrangians(modes, J, gap)])
             forms = [form.integrals for form, _ in modes.forms(0.0)]
             if not _holds(modes.problem, forms, control, OF_MODES):
                 raise C1FreeError(_NOT_HELD.format("not in"))
@@ -97,6 +102,9 @@ def sensitivity(problem: Any, J: ufl.Form | int, control: Control, *, gap: float
         if isinstance(J, ufl.Form) and any(f is gradient_of(problem) for f in J.coefficients()):
             raise C1FreeError("J holds problem.theta. Write ufl.grad of the solution in its place.")
         functional = _kept(discrete, partial(Functional, discrete, functions), J)
+        if isinstance(control, ufl.SpatialCoordinate):
+            check_shape(discrete, control)
+            return shape_gradient([functional.lagrangian(solution)], functions)
         held = _holds(discrete, [variational.load, variational.matrix], control, OF_SOLUTIONS)
         if not held and _derivative(discrete, functional.integrals, control).is_zero:
             raise C1FreeError(_NOT_HELD.format("neither in J nor in"))
@@ -129,8 +137,8 @@ def _holds(
     """Whether the control is in these forms or in such data of the supports. Refuses a bad one."""
     if not isinstance(control, Control):
         raise C1FreeError(
-            f"The control is of type {type(control).__name__}. Pass one fem.Constant or "
-            "fem.Function, and call sensitivity again for each further one."
+            f"The control is of type {type(control).__name__}. Pass one Constant, "
+            "Function or SpatialCoordinate, and call sensitivity again for each further one."
         )
     if isinstance(control, fem.Function) and len(control.function_space.component()):
         raise C1FreeError("The control is part of a Function. Pass the whole Function.")

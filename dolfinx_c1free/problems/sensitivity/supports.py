@@ -47,7 +47,7 @@ def in_supports(problem: DiscreteProblem, control: Any, allowed: tuple[str, ...]
                 raise C1FreeError(
                     f"The control is in the {name} of {label(bcs, index)}, by which sensitivity "
                     "cannot differentiate. "
-                    + ("Modes are zero there." if name in OF_SOLUTIONS else "Take differences.")
+                    + ("It must stay zero." if name in OF_SOLUTIONS else "Take differences.")
                 )
     return found
 
