@@ -23,9 +23,6 @@ from ..problems import Mixture
 from . import Run
 from ._dolfinx import ORDERINGS, compiled, create_mesh
 
-# Both keep a Jacobian for this many Newton iterations.
-LAG = 5
-
 
 class _MixtureRun(Run):
     def __init__(self, mixture: Mixture, degree: int, shape: Sequence[float]) -> None:
@@ -33,6 +30,8 @@ class _MixtureRun(Run):
         self.mesh = create_mesh(*meshes.box(int(shape[0]), 2))
         self.cells = self.mesh.topology.index_map(2).size_global
         self.W = fem.functionspace(self.mesh, ("Lagrange", degree))
+        # Both keep a Jacobian for five iterations, and solve a stage to a hundredth of rtol.
+        self.options = {"snes_lag_jacobian": 5, "snes_stol": self.rtol / 100}
         self.states = [fem.Function(self.W) for _ in mixture.times]
 
     def values(self) -> Sequence:
@@ -54,11 +53,11 @@ class C1FreeMixture(_MixtureRun):
 
     def solve(self) -> None:
         """Step through the times."""
-        c, bcs, options = self.c, [c1free.guided()], {"snes_lag_jacobian": LAG}
+        c, bcs = self.c, [c1free.guided()]
         c.interpolate(self.mixture.initial)
         c.x.array[:] = c1free.project(c, self.W, bcs).x.array
         with c1free.TimeProblem(
-            self.F, c, bcs, u_t=self.rate, rtol=self.rtol, petsc_options=options
+            self.F, c, bcs, u_t=self.rate, rtol=self.rtol, petsc_options=self.options
         ) as problem:
             for time, state in zip(self.mixture.times, self.states, strict=True):
                 problem.solve(time)
@@ -114,8 +113,8 @@ class Mixed(_MixtureRun):
     def _configure(self, ts: PETSc.TS, matrix: PETSc.Mat) -> None:
         ts.setOptionsPrefix("mixed_")
         options = PETSc.Options("mixed_")
-        given = {"snes_lag_jacobian": LAG, "snes_linesearch_type": "basic", "ksp_type": "preonly"}
-        given |= {"snes_stol": self.rtol / 100, "snes_rtol": 0, "snes_max_it": 20}
+        given = self.options | {"snes_linesearch_type": "basic", "ksp_type": "preonly"}
+        given |= {"snes_rtol": 0, "snes_max_it": 20}
         for key, value in given.items():
             options[key] = value
         ts.setFromOptions()
