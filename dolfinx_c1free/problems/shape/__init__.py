@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING, Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 
+from dolfinx_c1free import compat
 from dolfinx_c1free.conditions.kinds import Hinge
 from dolfinx_c1free.conditions.smoothing import LOWEST_DEGREE
 from dolfinx_c1free.conditions.support import is_zero, on_cells
@@ -64,15 +65,26 @@ def shape_gradient(
     message = "The shape gradient is NaN or infinite. A root has no derivative at zero."
     raise_together(problem.comm, None if np.isfinite(result.nodal).all() else message)
 
-    gdim = mesh.geometry.dim
-    element = basix.ufl.blocked_element(basix.ufl.wrap_element(own), shape=(gdim,))
-    gradient = fem.Function(fem.functionspace(mesh, element), name="dJ_dx")
+    gdim, gradient = mesh.geometry.dim, fem.Function(_node_space(mesh), name="dJ_dx")
     nodal = own.tabulate(0, result.element.points)[0, :, :, 0].T @ result.nodal[..., :gdim]
-    nodes = gradient.function_space.dofmap.list[: geometry.count]
+    nodes = compat.geometry_dofmap(mesh)[: geometry.count]
     np.add.at(gradient.x.array.reshape(-1, gdim), nodes, nodal)
     gradient.x.scatter_reverse(la.InsertMode.add)
     gradient.x.scatter_forward()
     return gradient
+
+
+def _node_space(mesh: Any) -> fem.FunctionSpace:
+    """The vectors at the mesh's nodes, in the order of ``mesh.geometry.x``. Collective."""
+    gdim, nodes = mesh.geometry.dim, compat.geometry_dofmap(mesh)
+    element = basix.ufl.blocked_element(basix.ufl.wrap_element(geometry_element(mesh)), (gdim,))
+    space = fem.functionspace(mesh, element)
+    if not mesh.comm.allreduce(int(not np.array_equal(space.dofmap.list, nodes))):
+        return space
+    layout, listed = space.dofmap.dof_layout, cpp.graph.AdjacencyList_int32(nodes)
+    dofmap = cpp.fem.DofMap(layout, mesh.geometry.index_map(), gdim, listed, gdim)
+    parts = map(compat.compiled, (mesh, space.element))
+    return fem.FunctionSpace(mesh, element, cpp.fem.FunctionSpace_float64(*parts, dofmap))
 
 
 def check_shape(problem: DiscreteProblem, control: Any) -> None:
