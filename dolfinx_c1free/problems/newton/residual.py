@@ -157,13 +157,19 @@ class Residual:
 
     def sizes(self, x: Array) -> Array:
         """Each field's norm about its mean value and slope, which must not hide an error."""
-        space, varying = self._space, x.copy()
-        for k, name in (group for group in space.groups if group[1] != "across"):
-            dofs = space.dofs(k, name)
-            dofs = dofs[dofs[:, 0] < len(x)]
-            sums = space.layout.comm.allreduce(np.append(x[dofs].sum(axis=0), len(dofs)))
-            varying[dofs] -= sums[:-1] / max(sums[-1], 1)
+        varying = x.copy()
+        sums = self.comm.allreduce(np.array([x[dofs].sum() for dofs in self._alike[0]]))
+        for dofs, mean in zip(self._alike[0], sums / self._alike[1], strict=True):
+            varying[dofs] -= mean
         return np.maximum(self.norms(varying), _OFFSET * self.norms(x))
+
+    @cached_property
+    def _alike(self) -> tuple[list[Array], Array]:
+        """The owned unknowns of each kind, such as θ along x, and their numbers on all ranks."""
+        space = self._space
+        groups = (space.dofs(*group) for group in space.groups if group[1] != "across")
+        alike = [dofs[dofs < space.layout.owned] for group in groups for dofs in group.T]
+        return alike, np.maximum(self.comm.allreduce(np.array([*map(len, alike)])), 1)
 
     def round_off(self, x: Array) -> tuple[Array, Array]:
         """Samples of what round-off may leave in the residual at a state, and in a step."""
