@@ -69,7 +69,7 @@ def _continued(operation: Callable[..., Any], *operands: Any) -> Any:
     """The principal value, as √−1 = i. The arithmetic is real wherever that gives one."""
     *others, last = operands = tuple(map(narrowed, operands))
     if not any(map(np.iscomplexobj, operands)):
-        if not np.isnan(result := operation(*operands)).any():
+        if not np.any(np.isnan(result := operation(*operands)) > np.isnan(sum(operands))):
             return result
     # Adding 0j also turns −0 into +0, so that the negative axis is on one side of the cut.
     return operation(others[0] + 0j, last) if operation is _power else operation(*others, last + 0j)

@@ -113,11 +113,11 @@ class Writer:
         ]
         self._tabulate = Tabulator([scalar for column in columns for scalar in column], mesh)
         self._names, self._ends = list(quantities), np.cumsum(list(map(len, columns)))
-        # Once in two parts, these are split. Those by a material that are real by nature are not.
+        # What `parts` splits, and what it leaves out. Von Mises's stress is real by nature.
         self._complex = {name for name, q in quantities.items() if holds_complex(q)}
         self._principal = {"M1", "M2"} & self._complex if material else set()
         self._complex -= {"von_mises"} if material else set()
-        self._parts = parts or None
+        self._parts: bool | None = parts or None
         self._file: VtkSeries | AdiosSeries | None = series(path, mesh, degree)
 
     def write(self, time: float) -> None:

@@ -64,7 +64,8 @@ def _axes(mesh: Mesh) -> Expr:
     J = ufl.Jacobian(mesh)
     if mesh.topology.dim == 1:
         line = J / ufl.sqrt(ufl.inner(J, J))
-        return ufl.conditional(abs(ufl.inner(line, axes)) > np.cos(_TURNED), axes, line)
+        along = ufl.real(ufl.inner(line, axes) ** 2) > np.cos(_TURNED) ** 2
+        return ufl.conditional(along, axes, line)
     n = ufl.cross(J[:, 0], J[:, 1])
     n /= ufl.sqrt(ufl.dot(n, n))
     choices = []
@@ -74,7 +75,7 @@ def _axes(mesh: Mesh) -> Expr:
         choices.append(
             ufl.as_tensor([first, ufl.sign(ufl.real(n[largest])) * ufl.cross(n, first)]).T
         )
-    x, y, z = (abs(n[i]) * (1 + (2 - i) * 1e-9) for i in range(3))
+    x, y, z = (ufl.real(abs(n[i]) * (1 + (2 - i) * 1e-9)) for i in range(3))
     turned = ufl.conditional(ufl.ge(y, z), choices[1], choices[2])
     turned = ufl.conditional(ufl.And(ufl.ge(x, y), ufl.ge(x, z)), choices[0], turned)
     tilt = ufl.dot(n, axes)

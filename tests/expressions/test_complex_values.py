@@ -10,6 +10,7 @@ from scipy import special
 
 import dolfinx_c1free as c1free
 from dolfinx_c1free import C1FreeError
+from dolfinx_c1free.expressions import Tabulator
 from dolfinx_c1free.expressions.scalars import holds_complex
 
 POINTS = np.array([(0.1, 0.2), (0.7, 0.4), (0.45, 0.95)])
@@ -48,6 +49,26 @@ def test_functions_of_complex_values():
         found = c1free.evaluate(expression, POINTS)
         assert found == pytest.approx(expected, rel=1e-12), str(expression)
         assert found.dtype == expected.dtype, str(expression)
+
+
+@pytest.mark.slow
+def test_against_ffcx_in_complex_mode():
+    f = function(lambda x, y: x - 0.5 + 1j * (y * y + 0.1))
+    msh, u = f.function_space.mesh, ufl.grad(f)
+    c, A = fem.Constant(msh, -2 + 0j), ufl.outer(u, ufl.as_vector([f, 1j])) + ufl.Identity(2)
+    names = "sqrt exp ln cos sin tan cosh sinh tanh acos asin atan conj real imag".split()
+    values = [getattr(ufl, name)(f) for name in names]
+    values += [value.dx(1) for value in values]
+    values += [abs(f), ufl.sqrt(c), ufl.ln(c), c**0.3, c**f, ufl.inner(A, A.T), ufl.det(A)]
+    values += [
+        ufl.dot(u, ufl.inv(A))[1],
+        ufl.inner(u, A * u),
+        ufl.derivative(ufl.inner(u, u), f, f),
+    ]
+    points, cells = np.array([[0.2, 0.3]]), np.arange(2, dtype=np.int32)
+    expected = fem.Expression(ufl.as_vector(values), points, dtype=np.complex128).eval(msh, cells)
+    found = Tabulator(values, msh)(cells, points)
+    assert found.ravel() == pytest.approx(expected.ravel(), rel=1e-10, abs=1e-12)
 
 
 def test_real_values_of_a_complex_type():

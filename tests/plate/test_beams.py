@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import round_plates
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from numpy.testing import assert_allclose
 from placements import PLACEMENTS, Square
 
@@ -50,7 +50,7 @@ def test_the_energy_of_bending_and_twist(placement):
     # On x = 1/2, w_yy = 2 and w_xy = 3 + 4 y, while w_xx jumps.
     w = square.interpolate(lambda x, y: 3 * x * y + 2 * x * y**2 + np.maximum(x - 0.5, 0) ** 2, 3)
     rib, EI = tagged_lines(square, "dS", (0, 0.5))(1), 5 * (1 + square.y)
-    a = forms.beam(w.function_space, rib, EI, fem.Constant(square.mesh, 7.0))
+    a = forms.beam(w.function_space, rib, EI, fem.Constant(square.mesh, default_scalar_type(7)))
     energy = MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(a(w, w))))
     assert_allclose(energy, 7.5 * 4 + 7 * (7**3 - 3**3) / 12, rtol=1e-11)
     moments = plate.beam_moment(w, rib, EI, square.place([(0.5, 0.2), (0.5, 0.5), (0.5, 1)]))

@@ -103,6 +103,8 @@ class DirectedSupport(Directed):
         of_g = scales[:, :, None] * functionals
         M = (of_g[..., None] * d[:, None]).reshape(len(d), 1, degree + 1, prod(d.shape[1:]))
 
+        values: Array = np.zeros(d.shape[:2])
+
         def target(rows: npt.NDArray, part: slice) -> Array:
             return (of_g[rows, part] @ values[rows, :, None]).ravel()
 
@@ -112,7 +114,7 @@ class DirectedSupport(Directed):
             values = sides.sample(ufl.as_ufl(self.value), positions, subject, real=False)
             return np.zeros(0)
 
-        values, shifts = np.zeros(d.shape[:2]), [np.zeros((0, d.shape[2]))]
+        shifts = [np.zeros((0, d.shape[2]))]
         moves, shares = not is_zero(self.value), (d**2).sum(axis=1)
         order = [np.zeros(0, dtype=int)]
         # Ranks differ in their blocks, so one that is empty on all of them does what is collective.
