@@ -115,7 +115,7 @@ def estimate_with_scale(problem: Any, count: Any, goal: Any) -> tuple[ErrorEstim
     function.x.array[space.dofmap.list[: len(cells), 0]] = cells
     function.x.scatter_forward()
     total = complex(total) if total.imag else float(total.real)
-    return ErrorEstimate(function, total, float(total and abs(total) / scale)), scale
+    return ErrorEstimate(function, total, float(abs(total) and abs(total) / scale)), scale
 
 
 def checked_count(problem: Estimable, count: Any, goal: Any) -> int:
