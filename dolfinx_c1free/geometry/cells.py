@@ -132,6 +132,7 @@ class Geometry:
     def _place(self, shifts: Array) -> None:
         """Make the affine maps through the shifted vertices."""
         self.shifts, dim = shifts, self.dim
+        self._affine_jets: Array | None = None
         edges = self.chords(slice(None), *self.simplex.entities[1].T)
         self.lengths = norms(edges)
         self.diameters = np.maximum.reduce(self.lengths.T.copy())
@@ -206,9 +207,20 @@ class Geometry:
         """Some cells' maps at reference points. On a surface, those onto the flat triangles."""
         if not self.surface and self.curved[cells].any():
             return MappedPoints(self._element, self.jacobians[cells], self._offsets[cells], points)
+        return self._affine(cells, points)
+
+    def _affine(self, cells: npt.NDArray | slice, points: Array) -> MappedPoints:
         mapped = MappedPoints(self._element, self.jacobians[cells], None, points)
         mapped.inverted = self.inverses[cells, None], self.determinants[cells, None]
         return mapped
+
+    def jet_matrices(self, cells: npt.NDArray, points: Array, order: int) -> Array:
+        """As `MappedPoints.jet_matrices`. Affine maps keep theirs, for Newton's next steps."""
+        if order < 2 or (not self.surface and self.curved[cells].any()):
+            return self.at(cells, points).jet_matrices(order)
+        if self._affine_jets is None:
+            self._affine_jets = self._affine(slice(None), points).jet_matrices(2)
+        return self._affine_jets[cells]
 
     def jacobians_at(self, cells: npt.NDArray, points: Array) -> Array:
         """Shape (cells, points, dim, dim), with a single point if the cells are straight."""

@@ -252,9 +252,9 @@ def invert(J: Array) -> tuple[Array, Array]:
     else:
         # The unit normal completes the Jacobian of a triangle to a square matrix.
         a, b = J[..., 0], J[..., 1]
-        normal = np.cross(a, b)
+        normal = cross(a, b)
         c = J[..., 2] if columns == 3 else normal / _nonzero(norms(normal))[..., 0]
-        adjugates = np.stack([np.cross(b, c), np.cross(c, a), normal][:columns], axis=-2)
+        adjugates = np.stack([cross(b, c), cross(c, a), normal][:columns], axis=-2)
         determinants = np.einsum("...i,...i->...", normal, c)
     return adjugates / _nonzero(determinants), determinants
 
@@ -269,6 +269,14 @@ def norms(vectors: Array) -> Array:
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
 
 
+def cross(a: Array, b: Array) -> Array:
+    """Cross products along the last axis, faster than by numpy.cross."""
+    result = np.empty(np.broadcast_shapes(a.shape, b.shape), np.result_type(a, b))
+    for i, j, k in (0, 1, 2), (1, 2, 0), (2, 0, 1):
+        np.subtract(a[..., j] * b[..., k], a[..., k] * b[..., j], out=result[..., i])
+    return result
+
+
 def unit(vectors: Array) -> Array:
     """The vectors along the last axis, divided by their lengths. Zero gives NaN."""
     return vectors / _nonzero(norms(vectors))[..., 0]
@@ -277,7 +285,7 @@ def unit(vectors: Array) -> Array:
 def flat_axes(chords: Array) -> Array:
     """Orthonormal axes s in the planes of straight triangles, shape (cells, 3, 2)."""
     first = unit(chords[..., 0])
-    return np.stack([first, unit(np.cross(np.cross(first, chords[..., 1]), first))], axis=-1)
+    return np.stack([first, unit(cross(cross(first, chords[..., 1]), first))], axis=-1)
 
 
 def geometry_element(mesh: Mesh) -> Element:
