@@ -118,7 +118,8 @@ class DiscreteProblem:
     def load(self, known: KnownJets | None = None) -> Array:
         """The current right-hand side f."""
         load = self._load.assemble(known)
-        if np.iscomplexobj(load):
+        # Newton's method judges its residuals itself.
+        if np.iscomplexobj(load) and known is None:
             self.check_conjugates()
         return load - self._folds.forces(self._local(known)) if known and self._folds else load
 
