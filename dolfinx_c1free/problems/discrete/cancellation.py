@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx_c1free.assembly.integrals import Integral
 from dolfinx_c1free.assembly.linear import LinearForm
 from dolfinx_c1free.assembly.regions import KnownJets
-from dolfinx_c1free.expressions.graph import Scalar
-from dolfinx_c1free.expressions.leaves import Leaves
+from dolfinx_c1free.expressions.graph import Node, Scalar, apply, ordered
 from dolfinx_c1free.expressions.program import Program
+from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
 
@@ -34,7 +34,8 @@ class Cancellation:
 
     def _scrambled(self, integral: Integral) -> Integral:
         integral = copy(integral)
-        integral.values = _Scrambled(integral.values, self._random)
+        geometry = self._problem.discretisation.geometry
+        integral.values = _Scrambled(integral.coefficients, geometry, self._random)
         return integral
 
     def load(self, state: Array, known: KnownJets | None = None) -> Array:
@@ -59,53 +60,51 @@ class Cancellation:
 
 
 class _Scrambled(Program):
-    """Gives the size of the terms in each value of a program, times a random number."""
+    """Gives the size of the terms in each of some coefficients, times a random number."""
 
-    def __init__(self, program: Program, random: np.random.Generator) -> None:
-        vars(self).update(vars(program))
+    def __init__(self, scalars: Array, geometry: Geometry, random: np.random.Generator) -> None:
+        sizes: dict[Scalar, Scalar] = {}
+        for node in ordered(scalars.flat):
+            # What is the same everywhere is rounded alike in every evaluation.
+            if any(x in sizes for x in node.operands):
+                sizes[node] = _size(node, [sizes.get(x) or _abs(x) for x in node.operands])
+            elif not node.operands and node.kind != "constant":
+                sizes[node] = _abs(node)
+        scalars = np.frompyfunc(lambda x: sizes.get(x, x), 1, 1)(scalars)
+        super().__init__(scalars, geometry.mesh, geometry.axes, geometry.surface)
         self._random = random
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Array:
-        sizes = super().__call__(*arguments, **keywords)
+        sizes = np.nan_to_num(super().__call__(*arguments, **keywords), posinf=0.0)
         return sizes * self._random.standard_normal(sizes.shape)
 
-    def _run(self, sides: list[Leaves], values: dict[Scalar, Any]) -> dict[Scalar, Any]:
-        sizes = dict(values)
-        for node, spent in self._steps:
-            if node.operands:
-                given = [values.get(x, x) for x in node.operands]
-                values[node] = node.operation(*given)
-                terms = [np.abs(sizes.get(x, x)) for x in node.operands]
-                size = _size(node.kind, given, terms, values[node])
-                sizes[node] = np.where(np.isfinite(size), size, 0.0)
-            else:
-                values[node] = sizes[node] = sides[node.data.side](node)
-            for operand in spent:
-                del values[operand], sizes[operand]
-        return sizes
+
+def _abs(x: Scalar) -> Scalar:
+    return apply("Abs", x)
 
 
-def _size(kind: str, given: list[Any], terms: list[Any], value: Any) -> Any:
-    """The size of the terms in an operation's value, from its operands and the sizes of theirs.
+def _size(node: Node, terms: list[Scalar]) -> Scalar:
+    """The size of the terms in an operation's value, from the sizes of those in its operands.
 
     It is the first-order bound on the value's round-off, over ε. Where there is no rule, it is the
     size of the value, which errs on the small side.
     """
-    match kind:
+    first, last = node.operands[0], node.operands[-1]
+    match node.kind:
         case "add":
             return terms[0] + terms[1]
         case "multiply":
-            return np.maximum(terms[0] * np.abs(given[1]), terms[1] * np.abs(given[0]))
+            return apply("MaxValue", terms[0] * _abs(last), terms[1] * _abs(first))
         case "divide":
-            return terms[0] / np.abs(given[1])
+            return apply("divide", terms[0], _abs(last))
         case "where":
-            return np.where(given[0], *terms[1:])
+            return apply("where", first, *terms[1:])
         case "MinValue" | "MaxValue":
-            return np.where(value == given[0], *terms)
+            return apply("where", apply("EQ", node, first), *terms)
         case "Abs" | "Conj" | "Real" | "Imag":
             return terms[0]
         case "Ln":
-            return np.maximum(np.abs(value), 1.0)
+            return apply("MaxValue", _abs(node), 1.0)
         case "Sin" | "Cos":
-            return np.maximum(np.abs(value), np.minimum(terms[0], 1.0))
-    return np.abs(value)
+            return apply("MaxValue", _abs(node), apply("MinValue", terms[0], 1.0))
+    return _abs(node)
