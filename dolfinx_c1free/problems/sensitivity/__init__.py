@@ -26,6 +26,7 @@ from dolfinx_c1free.problems.sensitivity import eigenvalue
 from dolfinx_c1free.problems.sensitivity.functional import (
     NOT_FINITE,
     Functional,
+    refuse_compiled,
     refuse_views,
 )
 from dolfinx_c1free.problems.sensitivity.lagrangian import Lagrangian
@@ -86,7 +87,6 @@ def sensitivity(problem: Any, J: ufl.Form | int, control: Any, *, gap: float = 1
     with one_thread(), logged("Sensitivity"):
         if isinstance(problem, EigenProblem):
             modes = last_modes(problem, "sensitivity", phases=True)
-            modes.problem.variational.refuse_companions("sensitivity")
             if isinstance(control, ufl.SpatialCoordinate):
                 check_shape(modes.problem, control)
                 return shape_gradient([*eigenvalue.lagrangians(modes, J, gap)])
@@ -104,7 +104,10 @@ def sensitivity(problem: Any, J: ufl.Form | int, control: Any, *, gap: float = 1
         functional = _kept(discrete, partial(Functional, discrete, functions), J)
         if isinstance(control, ufl.SpatialCoordinate):
             check_shape(discrete, control)
+            if any(domain != control.ufl_domains()[0] for domain in J.ufl_domains()):
+                raise C1FreeError("For a gradient by shape, J must be an integral over that mesh.")
             return shape_gradient([functional.lagrangian(solution)], functions)
+        refuse_compiled(discrete.comm, functional.elsewhere, control)
         held = _holds(discrete, [variational.load, variational.matrix], control, OF_SOLUTIONS)
         if not held and _derivative(discrete, functional.integrals, control).is_zero:
             raise C1FreeError(_NOT_HELD.format("neither in J nor in"))
@@ -122,6 +125,8 @@ def _kept(problem: DiscreteProblem, read: Callable[..., Any], *sources: Any) -> 
 
 def _derivative(problem: DiscreteProblem, form: Sequence[Integral], control: Any) -> FormGradient:
     def read(form: Sequence[Integral], control: Control) -> FormGradient:
+        for values in (integral.values for integral in form if integral.kind == "compiled"):
+            refuse_compiled(problem.comm, [*values.functions, *values.constants], control)
         if isinstance(control, fem.Function):
             used = [f for integral in form for f in integral.values.functions]
             refuse_views(problem.comm, used, [control], "the control")

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_c1free.assembly.bilinear import BilinearForm
-from dolfinx_c1free.assembly.integrals import Block, read_functional
+from dolfinx_c1free.assembly.integrals import Block
 from dolfinx_c1free.assembly.linear import LinearForm
 from dolfinx_c1free.errors import C1FreeError, raise_together
 from dolfinx_c1free.expressions.scalars import holds_complex
@@ -32,7 +32,8 @@ class Functional:
     """A form J without test or trial functions, in the Functions of a solution. Collective.
 
     Attributes:
-        integrals: Those of J.
+        integrals: Those of J over the mesh of the C¹ fields.
+        elsewhere: The Functions and Constants in those over other meshes.
         jacobian: The true ∂R/∂w, if the problem's matrix is one that the user wrote.
     """
 
@@ -47,8 +48,13 @@ class Functional:
         variational, space = problem.variational, problem.discretisation.space
         joined = partial(problem.discretisation.joined, unknowns=functions)
         self.functions = functions
-        self.integrals = joined(read_functional(J, variational.geometry, variational.compiler))
+        domain = variational.fields.mesh.ufl_domain()
+        here = ufl.Form([i for i in J.integrals() if i.ufl_domain() == domain])
+        rest = ufl.Form([i for i in J.integrals() if i.ufl_domain() != domain])
+        self.elsewhere = [*rest.coefficients(), *rest.constants()]
+        self.integrals = joined(variational.read_functional(here))
         used = [f for integral in self.integrals for f in integral.values.functions]
+        used += rest.coefficients()
         refuse_views(problem.comm, used, functions, "the solution")
         held = [(i, u) for i, u in enumerate(functions) if any(f is u for f in used)]
 
@@ -127,6 +133,15 @@ def share_values(a: Any, b: Any) -> bool:
     """Whether two Functions or Constants, compiled or not, have their values in one place."""
     arrays = [x.x.array if hasattr(x, "x") else getattr(x, "value", None) for x in (a, b)]
     return all(isinstance(x, np.ndarray) for x in arrays) and np.may_share_memory(*arrays)
+
+
+def refuse_compiled(comm: MPI.Comm, used: Sequence[Any], control: Any) -> None:
+    """Refuse a control among the Functions and Constants that DOLFINx integrates."""
+    if comm.allreduce(any(f is control or share_values(f, control) for f in used), op=MPI.LOR):
+        raise C1FreeError(
+            "The control is in a term that DOLFINx assembles, or in a companion field's data. "
+            "sensitivity differentiates only by what is in the C¹ fields' own terms and supports."
+        )
 
 
 def refuse_views(

@@ -21,7 +21,11 @@ from dolfinx_c1free.expressions import Tabulator
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.parallel.scalars import by_parts
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, quietly
-from dolfinx_c1free.problems.sensitivity.functional import refuse_views, share_values
+from dolfinx_c1free.problems.sensitivity.functional import (
+    refuse_compiled,
+    refuse_views,
+    share_values,
+)
 from dolfinx_c1free.problems.sensitivity.lagrangian import Lagrangian, Reaction, Sample
 from dolfinx_c1free.problems.sensitivity.trace import transposed_fit, transposed_interpolation
 from dolfinx_c1free.spaces.components import Lagrange
@@ -34,6 +38,9 @@ OF_SOLUTIONS = ("stiffness", "position", "value", "slope", "lower", "upper")
 def in_supports(problem: DiscreteProblem, control: Any, allowed: tuple[str, ...]) -> bool:
     """Whether `bcs` holds the control. Refuses one in a field that is not `allowed`. Collective."""
     bcs, found = problem.discretisation.conditions.bcs, False
+    dirichlet, fields = problem.discretisation.conditions.dirichlet, problem.discretisation.fields
+    held = (marks for k, marks in dirichlet.marks.items() if fields.of_component[k].companion)
+    refuse_compiled(problem.comm, [bcs[index].g for marks in held for index in marks], control)
     for index, bc in enumerate(bcs):
         for name, given in (
             {"value": bc.g} if isinstance(bc, fem.DirichletBC) else vars(bc)
