@@ -59,7 +59,7 @@ def at_point(msh, expression, point=POINT):
 @pytest.mark.parametrize("element", [("DG", 0), ("Lagrange", 2), None], ids=str)
 def test_thickness_in_the_matrix_the_load_and_the_functional(element):
     msh, W = square()
-    t = function(msh, element) if element else fem.Constant(msh, 1.0)
+    t = taylor.control(msh, element)
     material, v = plate.Isotropic(10, 0.3, t), ufl.TestFunction(W)
     a, loads = forms.kirchhoff(W, material), [((0.9, 0.2), t**2)]
     with c1free.LinearProblem(a, t * v * dx, [clamped(west)], point_loads=loads) as problem:
