@@ -10,7 +10,12 @@ import numpy as np
 
 def narrowed(values: Any) -> Any:
     """The real part if the imaginary part is zero throughout, or else the values as they are."""
-    return values.real if np.iscomplexobj(values) and not np.any(values.imag) else values
+    if not np.iscomplexobj(values):
+        return values
+    # NaN spreads to the imaginary part of a real number, and does not make it complex.
+    if np.any(values.imag) and np.any((values.imag != 0) & ~np.isnan(values.real)):
+        return values
+    return values.real
 
 
 def any_complex(comm: MPI.Comm, *arrays: Any) -> bool:
