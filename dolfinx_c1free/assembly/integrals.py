@@ -1,13 +1,11 @@
 """Forms as coefficients of the jets of the test and trial functions. No form is compiled."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from dolfinx_c1free.assembly.dirac import WeightedPoints
 from dolfinx_c1free.assembly.measures import (
@@ -20,8 +18,7 @@ from dolfinx_c1free.assembly.measures import (
 from dolfinx_c1free.assembly.rules import Rule, warn_of_unknown_options
 from dolfinx_c1free.assembly.terms import Terms, added, split_terms
 from dolfinx_c1free.errors import C1FreeError, failing_together
-from dolfinx_c1free.expressions.derivatives import Derivative
-from dolfinx_c1free.expressions.graph import CONJUGATE_TRIAL, TEST, Graph, Node, degree_of, ordered
+from dolfinx_c1free.expressions.graph import CONJUGATE_TRIAL, TEST, Graph, degree_of
 from dolfinx_c1free.expressions.program import Program
 from dolfinx_c1free.expressions.related import known_maps
 from dolfinx_c1free.expressions.scalariser import Scalariser
@@ -158,15 +155,6 @@ class Integral:
         other._set(coefficients)
         return other
 
-    def derivatives(self, by: fem.Function | fem.Constant) -> Iterator[tuple[Node, "Integral"]]:
-        """Each leaf of a Function or Constant in the coefficients, and the derivative by it."""
-        for leaf in ordered(self.coefficients.flat):
-            source: Any = None if leaf.operands else leaf.data.source
-            if (source.function if leaf.kind == "function" else source) is by:
-                slope, derived = Derivative(partial(_is_leaf, leaf), mean_at_ties=True), copy(self)
-                derived._set(np.asarray(np.frompyfunc(slope, 1, 1)(self.coefficients), object))
-                yield leaf, derived
-
 
 def check_conjugates(integrals: Iterable[Integral], *, linear: bool = True) -> None:
     """Refuse what DOLFINx does in complex mode: all but sesquilinear and antilinear forms.
@@ -186,10 +174,6 @@ def check_conjugates(integrals: Iterable[Integral], *, linear: bool = True) -> N
                 f"{place} a test function that is not conjugated. Write ufl.inner(f, v) or "
                 "f * ufl.conj(v) in place of f * v or ufl.dot(f, v), in every form."
             )
-
-
-def _is_leaf(leaf: Node, other: Node) -> float:
-    return float(leaf is other)
 
 
 class _Key(NamedTuple):
