@@ -50,8 +50,8 @@ with (
 ):
     for index, time in enumerate(times):
         problem.solve(time)
-        masses.append(comm.allreduce(fem.assemble_scalar(mass)))
-        energies.append(comm.allreduce(fem.assemble_scalar(energy)))
+        masses.append(comm.allreduce(fem.assemble_scalar(mass).real))
+        energies.append(comm.allreduce(fem.assemble_scalar(energy).real))
         writer.write(time)
         if comm.rank == 0:
             print(f"t = {time:.4f}  mass {masses[-1]:.12f}  energy {energies[-1]:.6f}")

@@ -61,8 +61,8 @@ with c1free.TimeProblem(F, c, bcs, u_t=rate, dt=dt, petsc_options={"ts_type": "b
     for ax, time in zip(axes, (0, 10 * dt, steps * dt), strict=True):
         for _ in problem.steps(time):
             old.x.array[:] = c.x.array
-        masses.append(comm.allreduce(fem.assemble_scalar(mass)))
-        energies.append(comm.allreduce(fem.assemble_scalar(energy)))
+        masses.append(comm.allreduce(fem.assemble_scalar(mass).real))
+        energies.append(comm.allreduce(fem.assemble_scalar(energy).real))
         colours = draw(ax, f"t = {time:g}")
         if comm.rank == 0:
             print(f"t = {time:.2f}  mass {masses[-1]:.12f}  energy {energies[-1]:.6f}")

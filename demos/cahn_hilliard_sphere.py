@@ -47,7 +47,7 @@ with (
 ):
     for ax, time in zip(axes, [0, 0.2, 1], strict=True):
         problem.solve(time)
-        mass, energy = (comm.allreduce(fem.assemble_scalar(form)) for form in integrals)
+        mass, energy = (comm.allreduce(fem.assemble_scalar(form).real) for form in integrals)
         means.append(mass / (4 * ufl.pi))
         energies.append(energy)
         writer.write(time)

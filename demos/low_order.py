@@ -36,7 +36,7 @@ def solve(n: int, degree: int) -> tuple[fem.Function, float, int]:
 
     difference = ufl.grad(ufl.grad(w - exact))
     squared = comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(difference, difference) * dx)))
-    return w, np.sqrt(squared / (2 * np.pi**4)), iterations
+    return w, np.sqrt(squared.real / (2 * np.pi**4)), iterations
 
 
 errors, iterations, rates = {}, {}, {}

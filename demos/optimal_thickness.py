@@ -41,13 +41,13 @@ places = nodes.local_to_global(np.arange(len(t.x.array), dtype=np.int32))
 
 def gradient(form: ufl.Form) -> np.ndarray:
     """The derivatives by all nodal thicknesses."""
-    owned = c1free.sensitivity(problem, form, t).x.array[: nodes.size_local]
+    owned = c1free.sensitivity(problem, form, t).x.array[: nodes.size_local].real
     return np.concatenate(comm.allgather(owned))
 
 
 def value(form: ufl.Form) -> float:
     """That of the last solve."""
-    return comm.allreduce(fem.assemble_scalar(compiled[form]))
+    return comm.allreduce(fem.assemble_scalar(compiled[form]).real)
 
 
 def objective(design: np.ndarray) -> tuple[float, np.ndarray]:

@@ -17,6 +17,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from matplotlib.figure import Figure
+from ufl import dx, grad, inner
 
 import dolfinx_c1free as c1free
 
@@ -27,13 +28,14 @@ msh = mesh.create_unit_square(comm, 8, 8)
 W, T = fem.functionspace(msh, ("Lagrange", 5)), fem.functionspace(msh, ("Lagrange", 4))
 w, v, t, s = ufl.TrialFunction(W), ufl.TestFunction(W), ufl.TrialFunction(T), ufl.TestFunction(T)
 a = [
-    [c1free.forms.hessian(W) + k * w * v * ufl.dx, -k * t * v * ufl.dx],
-    [-k * w * s * ufl.dx, (ufl.dot(ufl.grad(t), ufl.grad(s)) + k * t * s) * ufl.dx],
+    [c1free.forms.hessian(W) + k * inner(w, v) * dx, -k * inner(t, v) * dx],
+    [-k * inner(w, s) * dx, (inner(grad(t), grad(s)) + k * inner(t, s)) * dx],
 ]
-L = [1.0 * v * ufl.dx, fem.Constant(msh, 0.0) * s * ufl.dx]
+zero = fem.Constant(msh, PETSc.ScalarType(0))
+L = [inner(1.0, v) * dx, inner(zero, s) * dx]
 msh.topology.create_connectivity(1, 2)
 edge = fem.locate_dofs_topological(T, 1, mesh.exterior_facet_indices(msh.topology))
-fixed = fem.dirichletbc(0.0, edge, T)
+fixed = fem.dirichletbc(zero, edge, T)
 
 # The other code. It knows nothing of C¹ or of the plate's supports.
 matrix = petsc.assemble_matrix(fem.form(a), bcs=[fixed], kind="nest")

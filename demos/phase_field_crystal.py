@@ -53,8 +53,8 @@ with (
 ):
     for step in range(steps + 1):
         old.x.array[:] = problem.solve(step * dt)[0].x.array
-        means.append(comm.allreduce(fem.assemble_scalar(mass)) / (width * height))
-        energies.append(comm.allreduce(fem.assemble_scalar(energy)) / (width * height))
+        means.append(comm.allreduce(fem.assemble_scalar(mass).real) / (width * height))
+        energies.append(comm.allreduce(fem.assemble_scalar(energy).real) / (width * height))
         if step in axes:
             writer.write(step * dt)
             title = f"t = {step * dt:g}"

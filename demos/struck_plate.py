@@ -37,7 +37,7 @@ F += ufl.action(c1free.forms.kirchhoff(W, material), w)
 
 bending = ufl.inner(-material.moments(w), ufl.grad(ufl.grad(w)))
 energy_form = fem.form((mass * velocity**2 + bending) / 2 * ufl.dx)
-initial_energy = comm.allreduce(fem.assemble_scalar(energy_form))
+initial_energy = comm.allreduce(fem.assemble_scalar(energy_form).real)
 
 figure = Figure(figsize=(14, 6.6), layout="constrained")
 axes = figure.subplot_mosaic(
@@ -60,7 +60,7 @@ with c1free.TimeProblem(F, w, bcs, u_t=velocity, u_tt=acceleration, dt=2e-5) as 
                 mesh=False,
             )
     steps, factorisations = problem.solver.getStepNumber(), problem.factorisations
-final_energy = comm.allreduce(fem.assemble_scalar(energy_form))
+final_energy = comm.allreduce(fem.assemble_scalar(energy_form).real)
 
 # The blow is negligible at the edges, so its sine coefficients are Gaussian integrals.
 k, l = np.meshgrid(*[np.pi * np.arange(1, 31)] * 2)

@@ -4,7 +4,7 @@ Its change is P δ + Q conj(δ), where P = ∂F/∂u and Q = ∂F/∂ū are Wirt
 linear over the real numbers only. P is factorised, and GMRES over the reals takes in Q.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 
 from petsc4py import PETSc
@@ -16,7 +16,7 @@ from dolfinx_c1free.assembly.bilinear import BilinearForm
 from dolfinx_c1free.assembly.integrals import Block, Integral
 from dolfinx_c1free.assembly.regions import KnownJets
 from dolfinx_c1free.errors import ConvergenceError
-from dolfinx_c1free.expressions.graph import Scalar, ordered
+from dolfinx_c1free.expressions.graph import TEST, Node, Scalar, ordered
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.orphans import called_by_petsc
 from dolfinx_c1free.linalg.runtime import python_errors
@@ -27,6 +27,7 @@ from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, quietly
 # The blocks of the Jacobian along a multiple of the trial function.
 Jacobian = Callable[[complex], list[Block]]
 _NOT_HOLOMORPHIC = ("Conj", "Real", "Imag", "Abs", "sign", "MinValue", "MaxValue", "Atan2")
+_BRANCHED = ("Sqrt", "Ln", "Acos", "Asin", "BesselJ", "BesselY", "BesselI", "BesselK")
 # The relative residual of a step: √ of the default snes_rtol would keep Newton's rate, and this has
 # a margin. The most iterations are a choice; a Q of lower order than P takes about ten.
 _TOLERANCE, _MOST_ITERATIONS = 1e-7, 200
@@ -37,15 +38,28 @@ def is_holomorphic(load: Sequence[Integral], functions: Sequence[fem.Function]) 
     unknowns = {f for f in functions if np.iscomplexobj(f.x.array)}
     if unknowns and any(isinstance(i, CompiledIntegrals) and i.conjugates(unknowns) for i in load):
         return False
+    return not any(node.kind in _NOT_HOLOMORPHIC for node in _operations_on(unknowns, load))
+
+
+def has_real_domain(load: Sequence[Integral], functions: Sequence[fem.Function]) -> bool:
+    """Whether a residual is written for real numbers, but a root or the like can make it complex.
+
+    Such a value is as undefined as it is on the real build, where a line search steps back from it.
+    """
+    return any(integral.arguments & TEST for integral in load) and any(
+        node.kind in _BRANCHED or (node.kind == "power" and node.operands[1] not in range(-99, 100))
+        for node in _operations_on(set(functions), load)
+    )
+
+
+def _operations_on(unknowns: set[fem.Function], load: Sequence[Integral]) -> Iterator[Node]:
     dependent: set[Scalar] = set()
     for node in ordered(c for integral in load if unknowns for c in integral.coefficients.flat):
         if node.kind == "function" and node.data.source.function in unknowns:
             dependent.add(node)
         elif not dependent.isdisjoint(node.operands):
-            if node.kind in _NOT_HOLOMORPHIC:
-                return False
             dependent.add(node)
-    return True
+            yield node
 
 
 class Wirtinger:

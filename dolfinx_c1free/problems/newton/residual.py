@@ -13,7 +13,6 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_c1free.assembly.bilinear import BilinearForm
-from dolfinx_c1free.assembly.integrals import check_conjugates
 from dolfinx_c1free.assembly.regions import KnownJets
 from dolfinx_c1free.conditions.data.lift import Data
 from dolfinx_c1free.errors import C1FreeError
@@ -22,7 +21,12 @@ from dolfinx_c1free.linalg.scalars import RealParts
 from dolfinx_c1free.parallel.scalars import common
 from dolfinx_c1free.problems.discrete.cancellation import Cancellation
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, Solution
-from dolfinx_c1free.problems.newton.conjugates import Jacobian, Wirtinger, is_holomorphic
+from dolfinx_c1free.problems.newton.conjugates import (
+    Jacobian,
+    Wirtinger,
+    has_real_domain,
+    is_holomorphic,
+)
 from dolfinx_c1free.problems.newton.contact import ContactSolver
 
 # The relative violation of C x = g that round-off leaves (measured).
@@ -92,8 +96,7 @@ class Residual:
                     "The problem is complex, but u is real. Make it, and any of its rates, with "
                     "fem.Function(V, dtype=np.complex128)."
                 )
-            variational = self.problem.variational
-            check_conjugates([*variational.load, *variational.matrix], linear=False)
+            self.problem.check_conjugates()
             self._is_complex = True
         return values
 
@@ -101,6 +104,10 @@ class Residual:
     def _wirtinger(self) -> Wirtinger | None:
         holomorphic = is_holomorphic(self.problem.variational.load, self._unknowns())
         return None if holomorphic else Wirtinger(self.problem, self._jacobian)
+
+    @cached_property
+    def _has_real_domain(self) -> bool:
+        return has_real_domain(self.problem.variational.load, self._unknowns())
 
     def _unknowns(self) -> Sequence[fem.Function]:
         """All Functions that `assign` sets."""
@@ -114,7 +121,10 @@ class Residual:
     def __call__(self, vector: Array) -> Array:
         """F(x) + Cᵀ r − Gᵀ z on the free unknowns. The Functions are set to x."""
         x, r, z = self.split(vector)
-        return self.admitted(self.problem.residual(x, self.assign(x))) + self._reactions(r, z)
+        forces = self.problem.residual(x, self.assign(x))
+        if np.iscomplexobj(forces) and self._has_real_domain:
+            forces = np.where(forces.imag == 0, forces.real, np.nan)
+        return self.admitted(forces) + self._reactions(r, z)
 
     def product(self, vector: Array) -> Array:
         """A x + Cᵀ r − Gᵀ z, where A is the Jacobian of F from the last `linearise`."""

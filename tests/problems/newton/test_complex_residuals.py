@@ -133,7 +133,10 @@ def test_chosen_steps_follow_a_uniform_state(equation, exact):
 
 def test_second_order_with_supports_that_turn():
     v, u, u_t, u_tt = unknowns(3)
-    (x, y), t = ufl.SpatialCoordinate(u.function_space.mesh), fem.Constant(u.function_space.mesh, 0.0)
+    (x, y), t = (
+        ufl.SpatialCoordinate(u.function_space.mesh),
+        fem.Constant(u.function_space.mesh, 0.0),
+    )
     exact = ufl.exp(1j * t) * (1 + x**3 * y)
     u.interpolate(lambda x: 1 + x[0] ** 3 * x[1])
     u_t.x.array[:] = 1j * u.x.array
@@ -170,6 +173,15 @@ def test_a_real_function_is_left_alone(load, message, in_time):
     with pytest.raises(C1FreeError, match=message):
         TimeProblem(F, u, bcs, u_t=u_t).solve(1) if in_time else NonlinearProblem(F, u, bcs).solve()
     assert not u.x.array.any()
+
+
+def test_a_real_script_steps_back_from_a_negative_root():
+    """From 9, Newton's full step for √u = 1 ends at −3."""
+    v, u = unknowns(n=1)
+    u.x.array[:], options = 9, {"snes_linesearch_type": "bt"}
+    F = bending(u, v) + (ufl.sqrt(u) - 1) * v * dx
+    with NonlinearProblem(F, u, [c1free.guided()], petsc_options=options) as problem:
+        assert at_points(problem.solve()) == approx(1)
 
 
 def test_a_complex_state_needs_conjugated_test_functions():

@@ -143,7 +143,8 @@ def test_random_contact(seed):
             pytest.skip("Brute force doubts the rank of its rows.")
         for _ in range(2):
             body.load.value[:] = load = body.loads()
-            w = np.concatenate(MPI.COMM_WORLD.allgather(problem.solve().x.array[owned])) / body.unit
+            w = np.concatenate(MPI.COMM_WORLD.allgather(problem.solve().x.array[owned])).real
+            w /= body.unit
             # A plate that lies flat has only its load to give it a size.
             size = max(np.ptp(w), 1e-4 * np.abs(load).max(), 1e-9 * np.abs(w).max(), 1e-9)
 
