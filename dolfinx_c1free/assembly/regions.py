@@ -127,8 +127,7 @@ def regions(space: ProductSpace, integral: Integral) -> Iterator[Region]:
             chosen = np.flatnonzero(geometry.curved[cells] == curved)
             points, weights = np.empty(0), np.ones(1)
             if own_points is None:
-                # On a curved cell nothing is a polynomial, but the first few further degrees count.
-                degree = exact + curved * (geometry.degree + 2)
+                degree = _curved_degree(exact, geometry.degree) if curved else exact
                 points, weights = rule.on(geometry.simplex, facet, degree)
             uniform = bool(constant and not curved and own_points is None and weights.min() >= 0)
             modal = uniform and facet is None and enough
@@ -139,6 +138,15 @@ def regions(space: ProductSpace, integral: Integral) -> Iterator[Region]:
                 at = points if own_points is None else own_points[kept, None]
                 where = cells[kept], counts[kept], corners, curved, facet
                 yield Region(space, integral, *where, at, weights, uniform, modal)
+
+
+def _curved_degree(straight: int, geometry: int) -> int:
+    """The degree of the rule on a curved cell, where nothing is a polynomial.
+
+    The straight cell's degree keeps the order of convergence (Strang's lemma), and six more make
+    the error slight. Rules up to 2g + 2 are not cut, so that a load's resultant is exact.
+    """
+    return min(straight + geometry + 2, max(straight + 6, 2 * geometry + 2))
 
 
 def _degree(space: ProductSpace, integral: Integral) -> int:

@@ -93,6 +93,7 @@ class EdgeSides:
         self.pairs = Partners(geometry.comm, nodes.ids[nodes.of_cells[:, 3:][marked]], self.ids)
         self.ends = geometry.corners[cells[:, None], cell.facets[self.facets]]
         self.signs = np.where((self.ends[:, 1] - self.ends[:, 0]) @ OBLIQUE < 0, -1, 1)
+        self._kept: dict[tuple[Any, bytes], tuple[Inputs, Array]] = {}
 
     @property
     def lengths(self) -> Array:
@@ -122,6 +123,13 @@ class EdgeSides:
                 near, far = np.split(require_real(found, what) if real else found, 2, axis=1)
                 values[own] = 2 * near - far
         return values if real else common(geometry.comm, values)
+
+    def kept(self, expression: Any, positions: Array) -> Array:
+        """As `sample`, which is repeated only when the expression's inputs have changed."""
+        key = expression, positions.tobytes()
+        if key not in self._kept or self._kept[key][0].changed(self._geometry.comm):
+            self._kept[key] = Inputs(expression), self.sample(expression, positions)
+        return self._kept[key][1]
 
     def tables(
         self, space: ProductSpace, components: Sequence[int], positions: Array
