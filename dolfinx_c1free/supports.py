@@ -188,7 +188,7 @@ def _holds_ufl(given: Any) -> bool:
     return any(map(_holds_ufl, given)) if is_list else isinstance(given, ufl.core.expr.Expr)
 
 
-def periodic(shift: npt.ArrayLike) -> Support:
+def periodic(shift: npt.ArrayLike, phase: float | fem.Constant = 0) -> Support:
     """Make every field at x equal to itself at x + shift, with its slope if it is C¹.
 
     Give one for each direction. The two faces must be meshed alike. They are then no part of "the
@@ -196,6 +196,8 @@ def periodic(shift: npt.ArrayLike) -> Support:
 
     Args:
         shift: From a point on one face to its image on the other. On a beam, a number will do.
+        phase: For a Bloch wave, k·shift: a field at x + shift is exp(i·phase) times itself at x.
+            It is a real number, or a Constant that each solve reads. Fields are then complex.
 
     Example:
         >>> w = c1free.solve(a, 384 * L, [c1free.periodic((1, 0)), c1free.clamped()])
@@ -205,7 +207,10 @@ def periodic(shift: npt.ArrayLike) -> Support:
     vector = np.atleast_1d(_numbers(shift, "shift"))
     if vector.ndim != 1 or len(vector) > 3 or not vector.any():
         raise C1FreeError(f"The shift is {shift!r}. Pass one vector that is not zero, as (1, 0).")
-    return kinds.Periodic(shift=vector)
+    given = phase if isinstance(phase, fem.Constant) else _numbers(phase, "phase")
+    if np.ndim(getattr(given, "value", given)):
+        raise C1FreeError("The phase must be one real number, or a scalar Constant: k·shift.")
+    return kinds.Periodic(shift=vector, phase=given)
 
 
 def hinge(where: Any, *, stiffness: Any = 0.0, space: Any = None) -> kinds.Hinge:
