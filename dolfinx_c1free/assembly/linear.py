@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_c1free.assembly.integrals import Integral
 from dolfinx_c1free.assembly.regions import KnownJets, Region, regions
 from dolfinx_c1free.errors import failing_together
-from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.runtime import logged
 from dolfinx_c1free.spaces.product import ProductSpace
 
