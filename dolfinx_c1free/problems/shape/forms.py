@@ -40,7 +40,7 @@ class FormDerivative:
     def add(
         self,
         integral: Integral,
-        factor: float,
+        factor: complex,
         states: Sequence[Array],
         known: KnownJets | None,
         forces: Sequence[Array],
@@ -48,9 +48,9 @@ class FormDerivative:
         """Add the derivative by the nodes, and to `forces` those by the cells' reference values.
 
         Args:
-            integral: With `factor`, `states` and `known` as in a `Summand`.
+            integral: One of a form's.
             factor: On the integral.
-            states: Those of the test and the trial function.
+            states: Those of the test function, conjugated, and of the trial function.
             known: The solution's jets.
             forces: Those on the test function, and on the trial function or the solution.
         """
@@ -69,7 +69,7 @@ class FormDerivative:
             yield from (r for r in regions(self._space, own) if r.curved == curved)
 
     def _add(
-        self, region: Region, part: slice, factor: float, states: Any, known: Any, forces: Any
+        self, region: Region, part: slice, factor: complex, states: Any, known: Any, forces: Any
     ) -> None:
         space, integral, geometry = self._space, region.integral, self._space.geometry
         where = cells, points = region.cells[part], region.points_of(part)
@@ -92,18 +92,24 @@ class FormDerivative:
 
         def on(side: int, k: int) -> Array:
             if k not in adjoints[side]:
-                adjoints[side][k] = np.zeros((len(self._jets), *weights.shape))
+                adjoints[side][k] = np.zeros((len(self._jets), *weights.shape), forces[0].dtype)
             return adjoints[side][k]
 
         # On an interior facet each cell takes half, with its own jets for both sides.
         share = 0.5 if integral.kind == "interior_facet" else 1.0
         weights = share * factor * region.measures(part) * np.abs(region.weights)
-        seeds, density, bound = [], np.zeros_like(weights), np.zeros_like(weights)
+        seeds, density, bound = (
+            [],
+            np.zeros(weights.shape, forces[0].dtype),
+            np.zeros(weights.shape),
+        )
         for index, scalar in np.ndenumerate(integral.coefficients):
             if scalar != 0:
                 slots = [integral.sided[side][i][:2] for side, i in enumerate(index)]
                 own = [jets[side][k][jet] for side, (k, jet) in enumerate(slots)]
                 weighted = weights * sweep(scalar)
+                if np.iscomplexobj(weighted) and not np.iscomplexobj(density):
+                    raise refusal("a complex form of a real solution", "Take its real part.")
                 for side, (k, jet) in enumerate(slots):
                     on(side, k)[jet] += weighted * own[1 - side] if len(own) > 1 else weighted
                 product = own[0] * own[1] if len(own) > 1 else own[0] if own else 1.0
@@ -129,12 +135,13 @@ class FormDerivative:
             if not leaf.data.side:
                 variation.of_leaf(leaf, adjoint)
                 if k is not None:
+                    adjoint = adjoint if np.iscomplexobj(density) else adjoint.real
                     on(1, k)[jet_index(leaf.data.orders)] += adjoint
             elif leaf.kind == "function" and k is None and not any(leaf.data.orders):
                 continue
             elif np.abs(adjoint * sweep(leaf)).max() > _SAME * bound.max():
                 raise refusal(_ONE_SIDED)
-        variation.add_to(self._result.nodal, self._result.element)
+        variation.add_to(self._result)
         for own, array in zip(adjoints, forces, strict=True):
             for k in own.keys() & space.splines.keys():
                 self._pull_back(k, np.moveaxis(own[k], 0, 2), *where, array)
@@ -150,6 +157,6 @@ class FormDerivative:
             np.add.at(forces, cells, (weights @ space.point_rows(slots, cells, points[:, 0]))[:, 0])
             return
         for rows, own, table, _ in space.bases(slots, cells, points):
-            push = space.geometry.at(own, points).jet_matrices(2)
+            push = space.geometry.jet_matrices(own, points, 2)
             some = weights[rows, None] if push.shape[1] == 1 else weights[rows, :, None]
             forces[own] += (some @ push).reshape(len(own), -1) @ table.reshape(-1, space.width)

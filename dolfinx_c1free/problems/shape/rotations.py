@@ -42,7 +42,7 @@ class NodalJacobians:
     """Collects the weights on δJ at the nodes of one spline's θ, in the mesh's order.
 
     Attributes:
-        weights: Shape (cells, nodes, 3, dim).
+        weights: Their real parts, shape (cells, nodes, 3, dim).
         closures: The nodes of each facet.
     """
 
@@ -67,7 +67,7 @@ class NodalJacobians:
         np.put_along_axis(found, order[..., None], found[:, :count].copy(), axis=1)
         for rows, corners in geometry.reference_groups(np.arange(shape[0])):
             found[rows] = found[rows] @ np.linalg.inv(corners[1:] - corners[0])
-        work = theta[..., None] * found[:, :, None]
+        work = (theta[..., None] * found[:, :, None]).real
         self.weights += work[:, :count]
         if len(names) > 1:
             np.add.at(self.weights, (slice(None), self.closures.ravel()), work[:, count:])
@@ -100,7 +100,7 @@ class NodalJacobians:
         weights = weights - d * (d * weights).sum(axis=1, keepdims=True)
         left, right = np.where(held.is_normal[:, None], [-d, weights], [weights, d])
         work = left[..., None] * np.einsum("nai,ni->na", K, right)[:, None]
-        np.add.at(self.weights, (held.cell, held.node), work)
+        np.add.at(self.weights, (held.cell, held.node), work.real)
 
     def mean_tangents(
         self, held: Directions, nodes: Nodes, corrected: Any = True

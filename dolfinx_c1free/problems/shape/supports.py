@@ -1,7 +1,7 @@
 """The part of a shape gradient that rows, springs and fixed unknowns make."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import ufl
@@ -18,26 +18,24 @@ from dolfinx_c1free.conditions.kinds.shell_hinge import (
 from dolfinx_c1free.conditions.kinds.sides import edge_steps
 from dolfinx_c1free.conditions.support import is_zero, on_cells
 from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
 from dolfinx_c1free.problems.shape.rotations import NodalJacobians, add_rows, add_terms
 from dolfinx_c1free.problems.shape.variation import ShapeDerivative, Variation
-
-if TYPE_CHECKING:
-    from dolfinx_c1free.problems.sensitivity.lagrangian import Lagrangian
 
 
 class SupportDerivative:
     """Differentiates −λ·K x − r·C λ − μ·(C x − g), with fixed unknowns as further rows. Collective.
 
-    Lists of two are for λ and for x: `states`, the `forces` on them, and the reactions r and μ
-    that do work on them.
+    Lists of two are for λ, conjugated, and for x: `states`, the `forces` on them, and the reactions
+    r and μ that do work on them.
     """
 
-    def __init__(self, lagrangian: "Lagrangian", result: ShapeDerivative) -> None:
-        problem, discretisation = lagrangian.problem, lagrangian.problem.discretisation
+    def __init__(
+        self, problem: DiscreteProblem, states: Any, reactions: Any, result: ShapeDerivative
+    ) -> None:
+        discretisation, self._states = problem.discretisation, states
         self._space, self._conditions = discretisation.space, discretisation.conditions
-        self._result, self._geometry = result, result.geometry
-        self._states = lagrangian.adjoint, lagrangian.state
-        reactions = lagrangian.reaction(), lagrangian.adjoint_reaction()
+        self._result, self._geometry, self._dtype = result, result.geometry, states[0].dtype
         self._held = [self._space.layout.with_ghosts(each.forces) for each in reactions]
         multipliers = (problem.system.product.split_rows(each.multiplier) for each in reactions)
         self._blocks = list(zip(problem.system.constraints, *multipliers, strict=True))
@@ -64,6 +62,9 @@ class SupportDerivative:
             self._edges(jacobians)
             self._columns(k)
             self._result.add_jacobians(jacobians.weights, jacobians.element.points)
+
+    def _values(self, cells: Any, table: Array, M: Array | None = None) -> Array:
+        return np.array([self._space.unknowns.evaluate(cells, table, M, x) for x in self._states])
 
     def _edges(self, jacobians: NodalJacobians) -> None:
         """Each direction d holds θ·d to its data, and takes its least share of the reaction."""
@@ -99,7 +100,7 @@ class SupportDerivative:
 
     def _data(self, support: Any, jacobians: NodalJacobians, held: Directions, mu: Array) -> Array:
         """Add μ times the variation of its slope or of d·∇value, and return ∇value where used."""
-        gradients, gdim = np.zeros((len(mu), 3)), self._geometry.mesh.geometry.dim
+        gradients, gdim = np.zeros((len(mu), 3), self._dtype), self._geometry.mesh.geometry.dim
         slope, d = held.is_normal & (support.slope is not None), jacobians.in_space(held)[:, :gdim]
         for facet, own in enumerate(held.facet == np.arange(self._geometry.dim + 1)[:, None]):
             for rows, data in (own & slope, support.slope), (own & ~slope, support.value):
@@ -132,17 +133,13 @@ class SupportDerivative:
         space, conditions, columns = self._space, self._conditions, self._conditions.columns[k]
         if not len(columns.points):
             return
-        forces, standing = (
-            np.zeros((2, len(columns.points))),
-            columns.active & (columns.vertices >= 0),
-        )
+        forces = np.zeros((2, len(columns.points)), self._dtype)
+        standing = columns.active & (columns.vertices >= 0)
         dofs = space.dofs(k, "deflection")[columns.vertices[standing], 0]
         forces[:, standing] = [own[dofs] * (dofs < space.layout.owned) for own in self._held]
         for constraint, *multipliers in self._blocks:
             if constraint.name == "column" and constraint.component == k:
-                forces[:, columns.inside.indices] = np.reshape(
-                    multipliers, (2, len(multipliers[0]))
-                )
+                forces[:, columns.inside.indices] = [own.ravel() for own in multipliers]
         forces = self._geometry.comm.allreduce(forces) / space.span
         for i, support in enumerate(conditions.supports[k]):
             indices, cells, reference = columns.located.where(columns.owner == i)
@@ -153,7 +150,7 @@ class SupportDerivative:
                 for own, state in zip(forces[:, indices, None], self._states, strict=True):
                     jets = np.moveaxis(space.jets(k, state, *where[:2]), 2, 0)
                     variation.of_jet((0,) * reference.shape[1], -own, jets)
-                variation.add_to(self._result.nodal, self._result.element)
+                variation.add_to(self._result)
                 if isinstance(support, PointSupport) and _varies(support.value):
                     self._result.add_samples(support.value, forces[1, indices, None], *where)
 
@@ -166,10 +163,7 @@ class SupportDerivative:
         pulls = [(own[:, :, None] @ M).reshape(shape) for own in multipliers]
         d = self._result.add_samples(unit, 0 * pulls[0], cells, *where)
         r, mu = ((pull * d).sum(axis=2, keepdims=True) for pull in pulls)
-        adjoint, s = (
-            self._space.unknowns.evaluate(cells, table, None, x).reshape(shape)
-            for x in self._states
-        )
+        adjoint, s = self._values(cells, table).reshape(2, *shape)
         self._result.add_samples(unit, -r * adjoint - mu * s, cells, *where)
         if _varies(value):
             self._result.add_samples(value, mu[..., 0], cells, *where)
@@ -183,12 +177,10 @@ class SupportDerivative:
         degree = 2 * (space.splines[hinge.component].degree + geometry.degree)
         for facet, named in enumerate(on_cells(geometry, [hinge]).T):
             points, weights = geometry.simplex.quadrature(degree, facet)
-            for basis, jumps in slope_jumps(
-                space, hinge.component, np.flatnonzero(named), facet, points
-            ):
-                table = (basis.corners[1:] - basis.corners[0]) @ jumps
-                left, right = (
-                    space.unknowns.evaluate(basis.cells, table, None, x) for x in self._states
+            cells = np.flatnonzero(named)
+            for basis, jumps in slope_jumps(space, hinge.component, cells, facet, points):
+                left, right = self._values(
+                    basis.cells, (basis.corners[1:] - basis.corners[0]) @ jumps
                 )
                 sizes = weights * geometry.facet_at(basis.cells, facet, points)[1]
                 work = -0.5 * np.einsum("cq,cqa,cqb->cqab", sizes, left, right)
@@ -201,32 +193,30 @@ class SupportDerivative:
         by_rows, nonlinear = support.rigid and not support.nonlinear, support.nonlinear
         moduli = None if by_rows else support.moduli(space)
         # The weights on those three vectors: of λ, of x, and of the surface at rest.
-        found, work = np.zeros((3, *angles._rest.shape)), np.zeros(angles._weights.shape)
-        for rows, table, vectors, change in angles._moved(self._states[1] * nonlinear):
-            where, weights = (sides.cells[rows], table, angles._B[rows]), angles._weights[rows]
-            slopes = np.array([space.unknowns.evaluate(*where, x) for x in self._states])
+        found = np.zeros((3, *angles._rest.shape), self._dtype)
+        work, ratios = np.zeros(found.shape[1:3], self._dtype), angles.lengths / sides.lengths
+        for rows, table, vectors, change in angles._moved(self._states[1].real * nonlinear):
+            slopes, weights = (
+                self._values(sides.cells[rows], table, angles._B[rows]),
+                angles._weights[rows],
+            )
             gradient, H = _angle_gradient(vectors), _angle_hessian(vectors)
             bent, curved = (H @ slopes[..., None]).reshape(2, *gradient.shape)
             virtual, turn = (slopes * gradient.reshape(slopes.shape[1:])).sum(axis=3)
             if nonlinear:
                 turn, curved = change, gradient - _angle_gradient(angles._rest[rows])
             if moduli is None:
-                moments = (
-                    np.array(next(joints))[..., 0] * (angles.lengths / sides.lengths)[rows, None]
-                )
+                moments = np.array(next(joints))[..., 0] * ratios[rows, None]
             else:
                 moments = moduli[rows] * weights * np.array([turn, virtual])
                 work[rows] = -weights * turn * virtual
             r, mu = -moments[..., None, None]
-            found[:, rows] = (
-                r * gradient,
-                mu * gradient + nonlinear * r * bent,
-                r * bent + mu * curved,
-            )
+            on_state = mu * gradient + nonlinear * r * bent
+            found[:, rows] = r * gradient, on_state, r * bent + mu * curved
         if moduli is not None and not support.rigid:
             T = angles._rest[:, :, 0]
             found[2, :, :, 0] += (moduli * work / (T * T).sum(axis=2))[..., None] * T
-            self._on_sides(support.stiffness, (work + sides.across(work)) / 2, support)
+            self._on_sides(support.stiffness, (work + sides.across(work)).real / 2, support)
 
         # W is the V of the side that leads.
         shares = sides._aligned(np.moveaxis(found[:, :, :, 2], 0, 2))
@@ -242,8 +232,8 @@ class SupportDerivative:
         at = sides.cells[:, None], first.closures[:, order][sides.facets]
         for i, jacobians in enumerate(self._jacobians[k] for k in support.components):
             for state, own in zip(self._states, on_slopes[:2, :, :, i, None], strict=True):
-                np.add.at(jacobians.weights, at, jacobians.theta(state)[at][..., None] * own)
-        at_rest = on_slopes[2]
+                np.add.at(jacobians.weights, at, (jacobians.theta(state)[at][..., None] * own).real)
+        at_rest = on_slopes[2].real
         if support.tangents is not None:
             J = self._geometry.tangents_at(sides.cells, first.element.points[at[1]])
             tangents = self._on_sides(support.tangents, at_rest @ J.swapaxes(2, 3), support)
@@ -256,9 +246,8 @@ class SupportDerivative:
         for facet, own in enumerate(sides.facets == np.arange(3)[:, None]):
             points = sides.points(facet, support.angles(self._space).positions)
             points = points + 1e-10 * (1 / 3 - points)
-            values[own] = self._result.add_samples(
-                data, weights[own], sides.cells[own], points, facet
-            )
+            where = sides.cells[own], points, facet
+            values[own] = self._result.add_samples(data, weights[own], *where)
         return values
 
 

@@ -28,10 +28,12 @@ from dolfinx_c1free.expressions.scalariser import Scalariser
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.maps import CellMap, Element, chords_of, invert
 from dolfinx_c1free.geometry.simplex import Array, MultiIndex, jet_index, raised
+from dolfinx_c1free.parallel.scalars import narrowed
 
 # The geometric leaves that have derivatives, and those that are linear in the vertices.
 _FIELDS = ("Jacobian", "Tangents", "CellCoordinate")
 _OF_VERTICES = ("FacetEdgeVectors", "CellEdgeVectors", "CellVertices", "CellOrigin")
+_NOT_HOLOMORPHIC = ("Conj", "Real", "Imag", "Abs", "sign")
 
 
 class Sweep:
@@ -52,11 +54,11 @@ class Sweep:
             else:
                 values[node] = self._of_leaf(node)
             if node.is_complex:
-                values[node] = _real(values[node])
-        return values[scalar] if isinstance(scalar, Node) else _real(scalar)
+                values[node] = narrowed(values[node])
+        return values.get(scalar, scalar)
 
     def adjoints(self, seeds: Sequence[tuple[Scalar, Array]]) -> dict[Node, Array]:
-        """The derivative of Σ weights · scalar by each leaf but Constants."""
+        """For each leaf but Constants, the a with δ Re Σ weights · scalar = Re Σ a δ leaf."""
         nodes, active = ordered(scalar for scalar, _ in seeds), set()
         for node in nodes:
             if active.intersection(node.operands) if node.operands else node.kind != "constant":
@@ -69,25 +71,23 @@ class Sweep:
         for node in (node for node in reversed(nodes) if node.operands):
             if (weights := found.pop(node, None)) is None:
                 continue
-            for i, x in enumerate(node.operands):
-                if x in active and (slope := _partial(node, i)) != 0:
-                    part = weights if slope == 1 else weights * self(slope)
-                    if branches and slope != 1 and np.isnan(part.sum()):
-                        part = np.where(weights == 0, 0, part)
-                    found[x] = found[x] + part if x in found else part
+            for i, x in (each for each in enumerate(node.operands) if each[1] in active):
+                if (slope := _partial(node, i, 1.0)) == 0 and node.kind != "Imag":
+                    continue
+                part = weights if slope == 1 else weights * self(slope)
+                if x.is_complex and node.kind in _NOT_HOLOMORPHIC:
+                    part = narrowed(part.real - 1j * (weights * self(_partial(node, i, 1j))).real)
+                if branches and node.kind != "add" and np.isnan(part.sum()):
+                    part = np.where(weights == 0, 0, part)
+                found[x] = found[x] + part if x in found else part
         return found
 
 
-def _real(values: Any) -> Any:
-    if np.any(np.imag(values)):
-        raise refusal("a form with complex values")
-    return np.real(values)
-
-
-def _partial(node: Node, i: int) -> Scalar:
+def _partial(node: Node, i: int, step: Any) -> Scalar:
+    """The derivative of a node as one operand changes by a step."""
     if node.kind in ("add", "multiply"):
         return 1.0 if node.kind == "add" else node.operands[1 - i]
-    return chain_rule(node, [float(i == j) for j in range(len(node.operands))], True)
+    return chain_rule(node, [step * (i == j) for j in range(len(node.operands))], True)
 
 
 class Variation:
@@ -120,6 +120,7 @@ class Variation:
         self._by_axes: dict[tuple[MultiIndex, int], Any] = defaultdict(float)
         self._by_reference: dict[tuple[MultiIndex, int], Any] = defaultdict(float)
         self._by_vertices = np.zeros((len(cells), geometry.dim + 1, 3))
+        self._sliding = np.zeros((len(cells), 1, 3))
         self._matrices = cache(self._mapped.jet_matrices)
         self._value = (0,) * geometry.dim
 
@@ -134,7 +135,11 @@ class Variation:
                 rest = tuple(a - b for a, b in zip(orders, lower, strict=True))
                 for axis, i in np.ndindex(axes.shape[:2]):
                     if np.any(factor := prod(map(comb, orders, lower)) * axes[axis, i]):
-                        self._by_axes[rest, i] -= factor * weights * u(raised(lower, axis))
+                        term = (factor * weights * u(raised(lower, axis))).real
+                        if any(rest):
+                            self._by_axes[rest, i] -= term
+                        else:
+                            self._sliding[..., i] -= term
 
     def of_jet(self, orders: MultiIndex, weights: Array, jets: Array) -> None:
         """Likewise for a field with these jets, shape (jet, cells, points)."""
@@ -149,6 +154,7 @@ class Variation:
 
         if leaf.kind == "function" or source in _FIELDS:
             self.of_field(orders, weights, derivative)
+        weights = weights.real
         if source == "SpatialCoordinate":
             self._by_axes[orders, component[0]] += weights
             slopes = (self._J @ self._mapped.inverted[0])[:, :, component[0]]
@@ -172,7 +178,9 @@ class Variation:
         if edges.size:
             duals = edges @ invert(self._J @ edges)[0]
             for axis, i in np.ndindex(cell.dim, 3):
-                self._by_reference[raised(self._value, axis), i] += weights * duals[..., axis, i]
+                self._by_reference[raised(self._value, axis), i] += (
+                    weights.real * duals[..., axis, i]
+                )
 
     def _chain(self, orders: MultiIndex) -> list[tuple[MultiIndex, Array]]:
         """A derivative along the axes, as multiples of those by reference coordinates."""
@@ -180,9 +188,9 @@ class Variation:
         every = (a for a in np.ndindex((sum(orders) + 1,) * len(orders)) if sum(a) <= sum(orders))
         return [(a, row[..., jet_index(a)]) for a in every if row[..., jet_index(a)].any()]
 
-    def add_to(self, nodal: Array, element: Element) -> None:
-        """Add all to the derivatives by an element's nodes, shape (owned cells, nodes, 3)."""
-        gdim, points = self._geometry.mesh.geometry.dim, self._points
+    def add_to(self, result: "ShapeDerivative") -> None:
+        """Add all to the derivatives by the nodes."""
+        gdim, points, element = self._geometry.mesh.geometry.dim, self._points, result.element
         for (orders, i), weights in self._by_axes.items():
             for lower, factor in self._chain(orders) if i < gdim else ():
                 self._by_reference[lower, i] += factor * weights
@@ -193,7 +201,9 @@ class Variation:
         for (orders, i), weights in self._by_reference.items():
             basis = table[jet_index(orders)]
             found[..., i] += weights @ basis if points.ndim == 2 else weights * basis
-        np.add.at(nodal, self._cells, found)
+        np.add.at(result.nodal, self._cells, found)
+        if self._in_space:
+            np.add.at(result.sliding, self._cells, table[0, :, :, None] * self._sliding)
 
 
 def refusal(what: str, remedy: str = "Take differences of J.") -> C1FreeError:
@@ -206,12 +216,13 @@ class ShapeDerivative:
 
     Attributes:
         element: That of the nodes.
-        nodal: Shape (cells, nodes, 3).
+        nodal: Shape (cells, nodes, 3). Of a complex sum, they are those of the real part.
+        sliding: Likewise, the part that comes from locating points on the unsmoothed mesh.
     """
 
     def __init__(self, geometry: Geometry, element: Element) -> None:
         self.geometry, self.element = geometry, element
-        self.nodal = np.zeros((geometry.count, element.dim, 3))
+        self.nodal, self.sliding = np.zeros((2, geometry.count, element.dim, 3))
 
     def add_samples(
         self, expression: Any, weights: Array, *where: Any, integrated: bool = False
@@ -231,10 +242,10 @@ class ShapeDerivative:
             variation.of_leaf(leaf, adjoint)
         if integrated:
             variation.of_measure((flat * values).sum(axis=2))
-        variation.add_to(self.nodal, self.element)
+        variation.add_to(self)
         return values.reshape(weights.shape)
 
     def add_jacobians(self, weights: Array, points: Array) -> None:
         """Add Σ weights : δ(∂x/∂ξ), for weights of shape (owned cells, points, 3, dim)."""
         slopes = self.element.tabulate(1, points)[1:, ..., 0]
-        self.nodal += np.tensordot(weights, slopes, ((1, 3), (1, 0))).swapaxes(1, 2)
+        self.nodal += np.tensordot(weights.real, slopes, ((1, 3), (1, 0))).swapaxes(1, 2)
