@@ -91,7 +91,7 @@ SHELLS = {
             pinned=True,
             forces=(((0, 0, ROOF_RADIUS), (0, 0, -0.25)),),
             until=3000.0,
-            values=(),
+            values=(584.88, -386.535),
         ),
     )
 }
