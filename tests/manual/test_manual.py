@@ -121,6 +121,16 @@ def forms(page):
     assert at(page.fibres) == approx(stress, rel=1e-2)
 
 
+def complex_numbers(page):
+    # Navier's series. The centre is where the amplitude is greatest.
+    assert page.centre == approx(-0.03460520585 - 0.06485340388j, rel=1e-7)
+    assert page.peak.value == approx(page.centre)
+    assert page.forces.supports.sum() + page.forces.foundation == approx(1)
+
+
+CHECKS["complex"] = complex_numbers
+
+
 @check
 def structures(page):
     assert [at(page.sag), at(page.sag, (0.5, 0))] == approx([0.00873402, 0.00379697], rel=1e-5)
