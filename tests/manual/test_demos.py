@@ -26,9 +26,11 @@ SLOW = {"obstacle", "optimal_thickness", "band_diagram", "cahn_hilliard", "cahn_
 SLOW |= {"chladni", "g_shaped_plate", "adaptive_l", "von_karman", "buckling", "floor_slab"}
 SLOW |= {"scordelis_lo", "struck_plate", "outer_coupling", "phase_field_crystal"}
 SLOW |= {"panel_flutter", "cahn_hilliard_sphere", "i_beam", "vessel", "snap_through"}
+SLOW |= {"optimal_buckling"}
 # The others also write a file for ParaView.
 PICTURE_ONLY = {"band_diagram", "buckling", "chladni", "outer_coupling", "struck_plate"}
 PICTURE_ONLY |= {"snap_through"}
+PICTURE_ONLY |= {"optimal_buckling"}
 WARNINGS = {"stokes_cavity": "disagree about the gradient"}
 CHECKS = {}
 
@@ -342,6 +344,20 @@ def obstacle(demo):
     assert demo.shares == approx(shares, abs=2e-3)
     assert np.array(demo.profiles)[:, 90] == approx(near_rim, rel=2e-3)
     assert demo.w.x.array.max() == approx(demo.gap, rel=1e-7)
+
+
+@check
+def optimal_buckling(demo):
+    # Bryan's loads for the uniform panel, and Ritz's method in sines for the best one.
+    assert demo.uniform[:2] == approx([4.5, 4.5], rel=1e-6)
+    m, n = (index.ravel() * np.pi for index in np.meshgrid(np.arange(1, 25), np.arange(1, 25)))
+    x, y = (np.indices((96, 96)).reshape(2, -1, 1) + 0.5) / 96
+    D = c1free.evaluate(demo.t, np.hstack([demo.length * x, y])).real ** 2 / 96**2
+    sines, k = np.sin(m * x) * np.sin(n * y), m / demo.length
+    xx, yy, xy = k * sines, n**2 / k * sines, n * np.cos(m * x) * np.cos(n * y)
+    A = xx.T * D @ (xx + 0.3 * yy) + yy.T * D @ (yy + 0.3 * xx) + 1.4 * xy.T * D @ xy
+    assert demo.optimal == approx(4 * np.linalg.eigvalsh(A)[:3] / np.pi**2, rel=2e-3)
+    assert 1.2 * 4.5 < demo.optimal[0] > 0.99 * demo.optimal[1]
 
 
 @check

@@ -144,6 +144,11 @@ def sensitivity(page):
     # J = q / (20 t³) for the cantilever.
     assert page.by_load == approx(1 / 20, rel=1e-9)
     assert page.by_thickness.x.array.sum() == approx(-3 * 2 / 20, rel=1e-9)
+    # By Betti's theorem a settlement does the work of the column's force, and y = ½ is a mirror.
+    assert page.by_settlement == approx(page.force, rel=1e-8)
+    assert abs(page.by_place[1]) < 1e-2 * -page.by_place[0]
+    # λ = 1.8751⁴ t³ / t.
+    assert page.of_lowest.x.array.sum() == approx(2 * 1.87510407**4, rel=1e-6)
 
 
 @check
