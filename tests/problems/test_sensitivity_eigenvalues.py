@@ -5,6 +5,7 @@ import pytest
 import round_plates
 import surfaces
 import ufl
+from cavity import Cavity
 from dolfinx import fem, mesh
 from numpy.testing import assert_allclose
 from taylor import COMM, check_taylor, control, line, square
@@ -113,6 +114,53 @@ def test_a_shell():
     bcs = [shell.clamped(west), shell.hinge(line(0, np.sin(0.5)), stiffness=t**2)]
     with EigenProblem(shell.stiffness(U), t * inner(*arguments(U)) * dx, bcs) as problem:
         check_value(problem, 1, t)
+
+
+@parallel
+def test_the_group_velocity_of_a_beam():
+    """A wave exp(ikx) has λ = k⁴. The second band has k = phase − 2π."""
+    msh = mesh.create_unit_interval(COMM, 3)
+    W, phase = fem.functionspace(msh, ("Lagrange", 10)), control(msh, value=1.0)
+    with EigenProblem(
+        forms.hessian(W), forms.mass(W), [c1free.periodic(1, phase=phase)]
+    ) as problem:
+        problem.solve(2)
+        slope = sensitivity(problem, 1, phase)
+    assert slope.dtype == float
+    assert_allclose(slope, 4 * (1 - 2 * np.pi) ** 3, rtol=1e-8)
+
+
+@pytest.mark.parametrize("loss", [0, pytest.param(0.1j, marks=pytest.mark.slow)])
+def test_bloch_waves_by_their_phases_a_stiffness_and_a_pin(loss):
+    msh, W = square(2)
+    (w, v), m = arguments(W), control(msh, ("DG", 0))
+    phases, place = (
+        [control(msh, value=p) for p in (0.9, 0.0 if loss else 0.4)],
+        control(msh, value=[[0.9, 0.2], [1, 1]]),
+    )
+    a = (m + loss * ufl.SpatialCoordinate(msh)[0]) * inner(grad(grad(w)), grad(grad(v))) * dx
+    bcs = [c1free.periodic(shift, phase=p) for shift, p in zip(np.eye(2), phases, strict=True)]
+    bcs += [c1free.point_support([0.1, 0.6]), c1free.point_support(place)]
+    with EigenProblem(a, forms.mass(W), [*bcs, c1free.hinge(line(0, 0.5), stiffness=m)]) as problem:
+        for each in (phases[1], m) if loss else (phases[0], place):
+            check_value(problem, 0, each, first=2e-3, turn=-1)
+
+
+@pytest.mark.slow
+def test_the_double_value_of_a_plate_on_a_fluid():
+    """The impedance Z(λ, D) stays zero, and ∂Z/∂D = π⁴."""
+    cavity = Cavity()
+    a, b, W, *_, maps = cavity.forms()
+    more = control(W.mesh, value=0.0)
+    a[0][0] += more * forms.hessian(W)
+    with EigenProblem(a, b, [c1free.guided()], entity_maps=maps) as problem:
+        value = problem.solve(2)[0][1].real
+        with pytest.warns(C1FreeWarning, match="repeated: 2 values"):
+            slope = sensitivity(problem, 1, more)
+        with pytest.raises(C1FreeError, match="DOLFINx assembles"):
+            sensitivity(problem, 1, b[1][1].constants()[0])
+    rate = (cavity.impedance(value + 1e-3, 1) - cavity.impedance(value - 1e-3, 1)) / 2e-3
+    assert_allclose(slope, -(np.pi**4) / rate, rtol=1e-6)
 
 
 @parallel

@@ -49,6 +49,25 @@ def test_a_control_in_a_support_the_form_and_the_functional(name, element):
         check_at_point(problem, m * problem.u**2, m)
 
 
+@pytest.mark.parametrize("case", ["periodic", "argyris", "polygon", "rounded", "hinged"])
+def test_data_beside_other_features(case):
+    msh, W = square(3 if case == "rounded" else 2)
+    m, (x, y), options = control(msh), ufl.SpatialCoordinate(msh), {}
+    value = m * ufl.sin(2 * np.pi * y + x)
+    bcs = [clamped(west, value=value), c1free.simply_supported(east, value=m + y * (1 - y))]
+    if case == "periodic":
+        bcs.append(c1free.periodic((0, 1)))
+    elif case == "argyris":
+        options["family"] = "argyris"
+    elif case == "hinged":
+        bcs.append(c1free.hinge(line(1, 0.5)))
+    else:
+        msh.geometry.x[:, :2] = (msh.geometry.x[:, :2] @ [[0.8, 0.6], [-0.6, 0.8]] / 0.7).round(6)
+        bcs = [c1free.simply_supported(value=m * x**3, curved=case == "polygon")]
+    with c1free.LinearProblem(forms.hessian(W), None, bcs, **options) as problem:
+        check_at_point(problem, problem.u**2, m)
+
+
 def test_data_that_are_zero_or_have_a_limit_only():
     msh, W = square(2)
     m, (x, y) = control(msh, value=0.0), ufl.SpatialCoordinate(msh)

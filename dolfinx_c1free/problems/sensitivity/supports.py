@@ -11,14 +11,14 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_c1free.assembly.gradient import add_sampled
-from dolfinx_c1free.conditions.kinds import EdgeSupport, Hinge, PointSupport
+from dolfinx_c1free.conditions.kinds import EdgeSupport, Hinge, Obstacle, Periodic, PointSupport
 from dolfinx_c1free.conditions.kinds.directed_support import DirectedSupport
 from dolfinx_c1free.conditions.kinds.shell_hinge import ShellHinge
 from dolfinx_c1free.conditions.kinds.sides import EdgeSides
 from dolfinx_c1free.conditions.support import label
 from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.expressions import Tabulator
-from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.geometry.simplex import Array, barycentric
 from dolfinx_c1free.parallel.scalars import by_parts
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, quietly
 from dolfinx_c1free.problems.sensitivity.functional import (
@@ -30,6 +30,7 @@ from dolfinx_c1free.problems.sensitivity.lagrangian import Lagrangian, Reaction,
 from dolfinx_c1free.problems.sensitivity.trace import transposed_fit, transposed_interpolation
 from dolfinx_c1free.spaces.components import Lagrange
 
+_KINDS = fem.DirichletBC, DirectedSupport, EdgeSupport, Hinge, Obstacle, Periodic, PointSupport
 # The supports' fields that may hold a control: for modes, and for a solution.
 OF_MODES = ("stiffness", "position", "phase")
 OF_SOLUTIONS = ("stiffness", "position", "value", "slope", "lower", "upper")
@@ -42,19 +43,19 @@ def in_supports(problem: DiscreteProblem, control: Any, allowed: tuple[str, ...]
     held = (marks for k, marks in dirichlet.marks.items() if fields.of_component[k].companion)
     refuse_compiled(problem.comm, [bcs[index].g for marks in held for index in marks], control)
     for index, bc in enumerate(bcs):
-        for name, given in (
-            {"value": bc.g} if isinstance(bc, fem.DirichletBC) else vars(bc)
-        ).items():
-            used = [given] if isinstance(bc, fem.DirichletBC) else _terminals(given)
-            if not problem.comm.allreduce(any(share_values(x, control) for x in used), MPI.LOR):
+        plain = isinstance(bc, fem.DirichletBC)
+        leaves = {"value": [bc.g]} if plain else {n: _terminals(x) for n, x in vars(bc).items()}
+        for name, used in leaves.items():
+            shared = any(share_values(x, control) for x in used)
+            if not (used and problem.comm.allreduce(shared, MPI.LOR)):
                 continue
-            if isinstance(control, fem.Function) and not isinstance(bc, fem.DirichletBC):
+            if isinstance(control, fem.Function) and not plain:
                 refuse_views(problem.comm, used, [control], "the control")
-            if not (found := name in allowed):
+            if not (found := name in allowed and isinstance(bc, _KINDS)):
+                zero = allowed is OF_MODES and name in OF_SOLUTIONS
                 raise C1FreeError(
                     f"The control is in the {name} of {label(bcs, index)}, by which sensitivity "
-                    "cannot differentiate. "
-                    + ("It must stay zero." if name in OF_SOLUTIONS else "Take differences.")
+                    f"cannot differentiate. {'It must stay zero' if zero else 'Take differences'}."
                 )
     return found
 
@@ -69,6 +70,7 @@ class SupportTerms:
 
     def __init__(self, lagrangian: Lagrangian) -> None:
         self._lagrangian, self._problem = lagrangian, lagrangian.problem
+        self._states = lagrangian.state, lagrangian.adjoint
         self._dual = cache(lagrangian.adjoint_reaction)
         discretisation = self._problem.discretisation
         self._space, self._conditions = discretisation.space, discretisation.conditions
@@ -112,7 +114,7 @@ class SupportTerms:
             elif isinstance(support, DirectedSupport) and wanted(support.value):
                 yield from self._in_direction(support)
         if any(wanted(bound.level) for bound in conditions.bounds):
-            states = (x[: self._space.layout.owned] for x in self._lagrangian[2:4])
+            states = (x[: self._space.layout.owned] for x in self._states)
             for bound, points, weights in self._problem.obstacles.by_levels(*states):
                 yield Sample(bound.level, self._space.unknowns.all_cells, points, None, weights)
 
@@ -162,11 +164,7 @@ class SupportTerms:
 
     def _by_positions(self, k: int, support: PointSupport, own: np.ndarray) -> Array:
         """−r ∇λ − μ ∇(w − value) at each point that this rank has located, shape (points, 3)."""
-        columns, geometry, lagrangian = (
-            self._conditions.columns[k],
-            self._geometry,
-            self._lagrangian,
-        )
+        columns, space, geometry = self._conditions.columns[k], self._space, self._geometry
         alone = columns.active & (np.bincount(columns.original)[columns.original] == 1)
         if (shared := own & ~alone).any():
             raise C1FreeError(
@@ -174,20 +172,24 @@ class SupportTerms:
                 f"{geometry.describe(columns.points[shared][0])}. The least move from there would "
                 "hold a slope too, so there is no gradient by its position. Move it away."
             )
-        r, mu = (self._on_columns(each, k) for each in (lagrangian.reaction(), self._dual()))
         indices, cells, reference = columns.located.where(own)
-        where, slopes = (cells, reference[:, None]), slice(1, 1 + geometry.dim)
-        w, adjoint = (self._space.jets(k, x, *where)[..., slopes] for x in lagrangian[2:4])
+        reactions, where = (self._lagrangian.reaction(), self._dual()), (cells, reference[:, None])
+        r, mu = (self._on_columns(each, k)[indices, None, None] for each in reactions)
+        w, adjoint = (space.jets(k, x, *where)[..., 1 : 1 + geometry.dim] for x in self._states)
+        if space.unknowns.phases is not None:
+            # A force at a vertex is that on its unknown, which the cell sees times a Bloch factor.
+            order = np.tile(np.arange(geometry.dim + 1), (geometry.count, 1))
+            order = geometry.in_map_order(order, geometry.simplex.corners)[cells]
+            nearest = order == barycentric(reference).argmax(axis=1)[:, None]
+            factors = space.unknowns.phases[cells, space.columns[k, "deflection"]][nearest]
+            factors = np.where(columns.vertices[indices] >= 0, factors, 1)[:, None, None]
+            w, adjoint = w / factors, adjoint / factors
         if _terminals(support.value) and ufl.domain.extract_domains(support.value):
             rises = Tabulator(ufl.grad(support.value), geometry.mesh, geometry.axes)(*where)
-            w = w - geometry.to_axes(
-                *where, np.pad(rises, [(0, 0), (0, 0), (0, 3 - rises.shape[2])])
-            )
+            w = w - geometry.to_axes(*where, rises)
         to_space = np.linalg.pinv(geometry.to_axes(*where, np.tile(np.eye(3), (len(cells), 1, 1))))
-        found = np.zeros((len(own), 3), np.result_type(r, mu, w))
-        found[indices] = (
-            -(r[indices, None, None] * adjoint.conj() + mu[indices, None, None] * w) @ to_space
-        )[:, 0]
+        found = np.zeros((len(own), 3), complex)
+        found[indices] = -((r * adjoint.conj() + mu * w) @ to_space)[:, 0]
         return found[own]
 
     def _by_phase(self, windings: Array) -> complex:
@@ -195,13 +197,9 @@ class SupportTerms:
 
         ℒ then changes by the work of each cell's own residuals, which do not cancel across a face.
         """
-        lagrangian, product, unknowns = (
-            self._lagrangian,
-            self._problem.system.product,
-            self._space.unknowns,
-        )
-        where = unknowns.all_cells, self._space.identity, None
-        X, L = (unknowns.evaluate(*where, x)[:, 0] for x in lagrangian[2:4])
+        lagrangian, product = self._lagrangian, self._problem.system.product
+        where = product.unknowns.all_cells, self._space.identity, None
+        X, L = (product.unknowns.evaluate(*where, x)[:, 0] for x in self._states)
         L, slope, seams = L.conj(), 0.0, windings.any(axis=1)
 
         def values(cells: Array, table: Array, own: Array) -> Array:
@@ -214,14 +212,12 @@ class SupportTerms:
                     slope += factor * np.sum(values(cells, test, left) * forces)
         for reaction, moved in (lagrangian.reaction(), windings * L), (self._dual(), -windings * X):
             for rows, r in zip(product.rows, product.split_rows(reaction.multiplier), strict=True):
-                kept = seams[rows.cells]
-                slope += np.sum(
-                    r[kept, ..., None] * (rows.M[kept] @ values(rows.cells, rows.table, moved))
-                )
+                kept, slots = seams[rows.cells], values(rows.cells, rows.table, moved)
+                slope += np.sum(r[kept, ..., None] * (rows.M[kept] @ slots))
         return 1j * slope
 
     def _along_hinge(self, hinge: Hinge) -> Iterator[Sample]:
-        space, (state, adjoint) = self._space, self._lagrangian[2:4]
+        space, (state, adjoint) = self._space, self._states
         if isinstance(hinge, ShellHinge):
             if hinge.acts:
                 work = hinge.angles(space).work(state, adjoint, not hinge.nonlinear)
