@@ -246,8 +246,8 @@ class ProductSpace:
     ) -> Array:
         """The chain rule from reference slots, shape (cells, points or 1, slots, needed)."""
         (own, rows), (others, columns) = np.transpose(slots), np.transpose(needed)
-        push = self.geometry.at(cells, points).jet_matrices(
-            self.geometry.simplex.orders[columns].max()
+        push = self.geometry.jet_matrices(
+            cells, points, self.geometry.simplex.orders[columns].max()
         )
         return np.ascontiguousarray(push[:, :, rows[:, None], columns] * (own[:, None] == others))
 
@@ -264,6 +264,6 @@ class ProductSpace:
         dtype = local.dtype if self.unknowns.phases is None else complex
         jets = np.empty((len(cells), len(points), len(slots)), dtype)
         for basis in self.bases(slots, cells, points):
-            push = geometry.at(basis.cells, points).jet_matrices(2)
+            push = geometry.jet_matrices(basis.cells, points, 2)
             jets[basis.rows] = self.unknowns.evaluate(basis.cells, basis.table, push, local)
         return jets
