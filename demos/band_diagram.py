@@ -1,9 +1,9 @@
 """The bands of bending waves in a plate that is pinned at the points of a square lattice.
 
-    Δ²w = β⁴ w,    w = exp(i k·x) u(x),    u periodic, and zero at the pin.
+    Δ²w = β⁴ w,    w(x + s) = exp(i k·s) w(x) for each period s,    w = 0 at the pin.
 
-So u obeys the plate's equation with ∇ + ik in place of ∇. Its real and imaginary parts are the two
-components of a periodic C¹ field. No wave has β < π: the pins stop all low frequencies.
+The wave vector k enters only through the phases of the periodic faces, so one problem serves them
+all. No wave has β < π: the pins stop all low frequencies.
 """
 
 from pathlib import Path
@@ -11,7 +11,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 
@@ -22,36 +21,27 @@ comm = MPI.COMM_WORLD
 pin = (0.5, 0.5)
 msh = mesh.create_unit_square(comm, 1, 1, diagonal=mesh.DiagonalType.crossed)
 msh = c1free.meshing.grade(msh, points=[pin], levels=3).mesh
-W = fem.functionspace(msh, ("Lagrange", 7, (2,)))
-bcs = [c1free.periodic((1, 0)), c1free.periodic((0, 1)), c1free.point_support([pin])]
-u, v, k = ufl.TrialFunction(W), ufl.TestFunction(W), fem.Constant(msh, (0.0, 0.0))
-
-
-def shifted(f: ufl.core.expr.Expr, axis: int) -> ufl.core.expr.Expr:
-    """∂ + ik along an axis."""
-    return f.dx(axis) + k[axis] * ufl.as_vector([-f[1], f[0]])
-
-
-a = sum(
-    ufl.inner(shifted(shifted(u, i), j), shifted(shifted(v, i), j)) * ufl.dx
-    for i, j in np.ndindex(2, 2)
-)
+W = fem.functionspace(msh, ("Lagrange", 7))
+kx, ky = fem.Constant(msh, 0.0), fem.Constant(msh, 0.0)
+bcs = [
+    c1free.periodic((1, 0), phase=kx),
+    c1free.periodic((0, 1), phase=ky),
+    c1free.point_support([pin]),
+]
 
 # Around the irreducible part of the Brillouin zone: Γ, X, M and back.
 corners, steps = np.pi * np.array([(0, 0), (1, 0), (1, 1), (0, 0)]), 6
 path = np.vstack([*np.linspace(corners[:-1], corners[1:], steps, endpoint=False, axis=1), (0, 0)])
 bands = []
-with c1free.EigenProblem(a, c1free.forms.mass(W), bcs) as problem:
-    for k.value in path:
-        values, modes = problem.solve(count=6)
-        # Each wave comes twice, the second time multiplied by i.
-        bands.append(values[::2] ** 0.25)
+with c1free.EigenProblem(c1free.forms.hessian(W), c1free.forms.mass(W), bcs) as problem:
+    for kx.value, ky.value in path:
+        values, modes = problem.solve(count=3)
+        bands.append(values**0.25)
 bands = np.array(bands)
 
 figure = Figure(figsize=(12, 4.8), layout="constrained")
 left, right = figure.subplots(1, 2, width_ratios=[5, 4])
-size = ufl.sqrt(ufl.inner(modes[0], modes[0]))
-c1free.plot.field(size, ax=right, bcs=bcs, label="|w|", title="The lowest wave at Γ")
+c1free.plot.field(abs(modes[0]), ax=right, bcs=bcs, label="|w|", title="The lowest wave at Γ")
 
 if comm.rank == 0:
     for name, betas in zip("ΓXM", bands[::steps], strict=False):

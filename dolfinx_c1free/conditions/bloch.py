@@ -46,6 +46,7 @@ class BlochPhases:
         on_faces = nodes.total(nodes.of_cells[:, facets][conditions.periodicity.paired]) > 0
         self._cells = np.flatnonzero(on_faces[nodes.of_cells].any(axis=1))
         self._images = KDTree(lattice).query(self._offsets())[1]
+        self.update()
 
     def __bool__(self) -> bool:
         """Whether any phase may be other than zero."""

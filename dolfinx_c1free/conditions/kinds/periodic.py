@@ -27,7 +27,7 @@ class Periodic(Support):
     def place(self, placement: Any) -> list[Self]:
         """Nowhere: once the nodes are identified, it has no unknown, row or force of its own."""
         refused = {
-            "a nonlinear or transient problem": placement.nonlinear,
+            "a nonlinear problem": placement.nonlinear,
             "a real field, which is a constant": any(field.real for field in placement.fields),
             "a mesh that is periodic in its topology": placement.geometry.wraps,
         }

@@ -2,7 +2,6 @@
 
 import numpy as np
 import plates
-import ufl
 from dolfinx import fem, mesh
 from plates import Box, arguments
 from ufl import dx, grad, inner
@@ -82,22 +81,10 @@ def pinned_cell(layers=9):
 
 
 def bands(k, count):
-    """The least β of Bloch waves, as a periodic field of real and imaginary parts."""
-    W = fem.functionspace(pinned_cell(), ("Lagrange", 9, (2,)))
-    u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
-
-    def shifted(f, axis):
-        return f.dx(axis) + k[axis] * ufl.as_vector([-f[1], f[0]])
-
-    a = sum(
-        inner(shifted(shifted(u, i), j), shifted(shifted(v, i), j)) * dx
-        for i, j in np.ndindex(2, 2)
-    )
-    bcs = [c1free.periodic((1, 0)), c1free.periodic((0, 1)), point_support([(0, 0)])]
-    betas = c1free.eigensolve(a, inner(u, v) * dx, bcs, count=2 * count)[0] ** 0.25
-    # Each wave comes with its multiple by i.
-    np.testing.assert_allclose(betas[::2], betas[1::2], rtol=1e-9)
-    return betas[::2]
+    """The least β of Bloch waves."""
+    W = fem.functionspace(pinned_cell(), ("Lagrange", 9))
+    bcs = [*map(c1free.periodic, np.eye(2), k), point_support([(0, 0)])]
+    return c1free.eigensolve(forms.hessian(W), forms.mass(W), bcs, count=count)[0] ** 0.25
 
 
 @case("Array of pins, k = (π, 0)", "series", {"β₁": np.pi, "β₂": 5.129254691537}, 1e-7)
