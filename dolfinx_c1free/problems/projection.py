@@ -19,7 +19,7 @@ from dolfinx_c1free.expressions.scalars import constant
 from dolfinx_c1free.geometry.plane import bounds, is_surface
 from dolfinx_c1free.problems.discrete.variational import is_list
 from dolfinx_c1free.problems.linear import solve
-from dolfinx_c1free.spaces.fields import Fields
+from dolfinx_c1free.spaces.fields import Fields, is_lagrange
 
 _NORMS = ("L2", "H1", "H2")
 
@@ -65,7 +65,8 @@ def project(
     if not is_list(given) or len(given) != len(spaces):
         raise C1FreeError(f"Give a list of {len(spaces)} expressions, one for each space.")
     fields = Fields(spaces)
-    able = [field.may_be_smooth for field in fields]
+    elements = [is_lagrange(spaces[field.block]) and field.element for field in fields]
+    able = [bool(own) and own.degree > 1 and not own.discontinuous for own in elements]
     smooth = able if smooth is None and any(able) else smooth
     area = fem.Constant(fields.mesh, np.square(np.diff(bounds(fields.mesh), axis=0)).sum())
     pairs = [_forms(*pair, area, _NORMS.index(norm)) for pair in zip(given, spaces, strict=True)]

@@ -9,19 +9,25 @@ import pytest
 import ufl
 from cavity import Cavity, in_slabs
 from dolfinx import fem, la, mesh
+from dolfinx.fem import petsc
 from scipy.optimize import brentq
 from ufl import div, dx, grad, inner
 
 import dolfinx_c1free as c1free
 from dolfinx_c1free import C1FreeError
+from dolfinx_c1free.assembly.integrals import Block
+from dolfinx_c1free.problems.discrete.companions.splitting import smooth_mesh
 
 COMM = MPI.COMM_WORLD
-pytestmark = pytest.mark.parallel
 CAVITIES = {
     "light": Cavity(),
     "steel on water": Cavity(2e4, 78.0, 0.5, 1000.0, 1480.0),
     "steel on air": Cavity(2e4, 78.0, 0.5, 1.2, 340.0),
 }
+EACH_CAVITY = pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * ("water" not in name)) for name in CAVITIES],
+)
 
 
 def arguments(*spaces):
@@ -56,7 +62,8 @@ def nodal_error(u, exact):
     return COMM.allreduce(np.abs(u.x.array - values).max(initial=0), op=MPI.MAX)
 
 
-@pytest.mark.parametrize("name", CAVITIES)
+@pytest.mark.parallel
+@EACH_CAVITY
 def test_plate_on_a_cavity_has_the_frequencies_of_the_closed_form(name):
     cavity = CAVITIES[name]
     forms = cavity.forms()
@@ -70,7 +77,8 @@ def test_plate_on_a_cavity_has_the_frequencies_of_the_closed_form(name):
     assert np.sqrt(values[1:]) == pytest.approx(np.sqrt(exact), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", CAVITIES)
+@pytest.mark.parallel
+@EACH_CAVITY
 def test_forced_response_of_a_plate_that_only_the_fluid_holds(name):
     cavity = CAVITIES[name]
     forms = cavity.forms()
@@ -114,6 +122,7 @@ def darcy(n):
     return np.sqrt(abs(COMM.allreduce(total))), nodal_error(w, lambda x: np.sin(np.pi * x[0]))
 
 
+@pytest.mark.parallel
 def test_hdiv_companion_converges_at_the_full_rate():
     rates = np.log2(np.divide(darcy(6), darcy(12)))
     assert rates[0] == pytest.approx(2, abs=0.05)
@@ -139,10 +148,14 @@ def maxwell(n):
     return difference(E, field)
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 def test_hcurl_companion_with_data_converges_at_the_full_rate():
     assert np.log2(maxwell(4) / maxwell(8)) == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 def test_discontinuous_field_with_fluxes_on_the_plates_mesh():
     """Upwind transport ∂p/∂x = 2x, from p = y at x = 0, loads a cantilever. All are polynomials."""
     msh = square(3)
@@ -158,6 +171,7 @@ def test_discontinuous_field_with_fluxes_on_the_plates_mesh():
     assert nodal_error(w, lambda x: x[0] ** 6 / 360 - x[0] ** 3 / 18 + x[0] ** 2 / 8) < 1e-10
 
 
+@pytest.mark.parallel
 def test_plate_on_a_part_of_a_mesh_beside_a_membrane_on_the_rest():
     """A spring joins a cantilever's tip to a membrane under a unit load, across ranks."""
     msh = square(3)
@@ -211,7 +225,8 @@ class Strip:
         return [beam + joined[0] * self.ds, inner(grad(p), grad(self.q)) * dx + joined[1] * self.ds]
 
 
-@pytest.mark.parametrize("height", [1.0, 1 / 3])
+@pytest.mark.parallel
+@pytest.mark.parametrize("height", [1.0, pytest.param(1 / 3, marks=pytest.mark.slow)])
 def test_nonlinear_spring_between_a_beam_and_a_membrane(height):
     strip = Strip(height)
     w, p = fem.Function(strip.W), fem.Function(strip.P)
@@ -225,6 +240,16 @@ def test_nonlinear_spring_between_a_beam_and_a_membrane(height):
             c1free.estimate_error(problem)
     assert nodal_error(p, lambda x: 10 * np.minimum(x[1], height)) < 1e-9
     assert nodal_error(w, lambda x: 10 * height + 2) < 1e-9
+
+
+def test_energy_tells_which_mesh_has_the_smooth_field():
+    """The membrane comes first, and only the unknown has second derivatives before expansion."""
+    msh = square(2)
+    beam = part(msh, 1, top)[0]
+    p, w = (fem.Function(fem.functionspace(own, ("Lagrange", 4))) for own in (msh, beam))
+    energy = inner(grad(grad(w)), grad(grad(w))) * dx + inner(p, p) * dx
+    blocks = [Block(ufl.derivative(energy, u), i) for i, u in enumerate((p, w))]
+    assert smooth_mesh([p.function_space, w.function_space], blocks, None) is beam
 
 
 def test_beam_swings_on_a_massless_membrane():
@@ -242,6 +267,8 @@ def test_beam_swings_on_a_massless_membrane():
     assert nodal_error(p, lambda x: exact * x[1] / 2) < 1e-4
 
 
+@pytest.mark.parallel
+@pytest.mark.slow
 def test_heat_leaves_a_beam_through_a_conductor():
     """p = exp(−k² t) sin(k y) meets w' = p − w = −∂p/∂y at the top if cot k = k / (1 − k²)."""
     k, strip = brentq(lambda k: (1 - k**2) / np.tan(k) - k, 0.3, 0.9), Strip()
@@ -275,6 +302,7 @@ def springs(strip, trial):
     return -inner(trial, v) * ds, inner(grad(trial), grad(q)) * dx + inner(trial, q) * ds
 
 
+@pytest.mark.parallel
 def test_operator_takes_loads_on_both_meshes():
     strip = Strip()
     with linear(strip) as problem:
@@ -290,6 +318,7 @@ def test_operator_takes_loads_on_both_meshes():
         assert found.array == pytest.approx(np.r_[np.full(sizes[0], 3), 2 * y], abs=1e-10)
 
 
+@pytest.mark.parallel
 def test_wrong_maps_and_measures_are_refused():
     strip = Strip()
     box, beam = strip.mesh, strip.beam
@@ -319,3 +348,62 @@ def test_companion_that_nothing_holds_is_named():
     a = [[c1free.forms.hessian(strip.W), None], [None, inner(grad(p), grad(strip.q)) * dx]]
     with pytest.raises(C1FreeError, match="field 1 is left free"):
         c1free.solve(a, [inner(1, strip.v) * dx, inner(1, strip.q) * strip.ds], strip.bcs)
+
+
+def test_gradients_by_what_is_on_the_plate_and_refusal_of_the_rest():
+    """With a foundation k under the beam, w = 2 / (2k + 1) and p = w y / 2."""
+    strip = Strip()
+    k, spring = fem.Constant(strip.beam, 1.0), fem.Constant(strip.mesh, 0.0)
+
+    def extra(w, v):
+        return k * inner(w, v) * dx + spring * inner(w, v) * strip.ds
+
+    with linear(strip, extra) as problem:
+        J = problem.solve()[1] * dx
+        assert c1free.sensitivity(problem, J, k) == pytest.approx(-1 / 9, rel=1e-9)
+        for control, functional in (spring, J), (k, k * J):
+            with pytest.raises(C1FreeError, match="DOLFINx assembles"):
+                c1free.sensitivity(problem, functional, control)
+
+    columns = [springs(strip, ufl.TrialFunction(V)) for V in (strip.W, strip.P)]
+    a = [[*row] for row in zip(*columns, strict=True)]
+    a[0][0] += extra(ufl.TrialFunction(strip.W), strip.v)
+    b = [[c1free.forms.mass(strip.W, 2.0), None], [None, None]]
+    with c1free.EigenProblem(a, b, strip.bcs, entity_maps=strip.maps) as problem:
+        assert problem.solve(1)[0] == pytest.approx([0.75], rel=1e-9)
+        assert c1free.sensitivity(problem, 0, k) == pytest.approx(0.5, rel=1e-9)
+        with pytest.raises(C1FreeError, match="DOLFINx assembles"):
+            c1free.sensitivity(problem, 0, spring)
+
+
+@pytest.mark.parallel
+@pytest.mark.slow
+def test_outer_fieldsplit_takes_a_beam_on_a_submesh():
+    strip = Strip()
+    columns = [springs(strip, ufl.TrialFunction(V)) for V in (strip.W, strip.P)]
+    a = [[*row] for row in zip(*columns, strict=True)]
+    a[0][0] = c1free.forms.hessian(strip.W) + c1free.forms.mass(strip.W)
+    forms = fem.form(a, entity_maps=strip.maps)
+    matrix = petsc.assemble_matrix(forms, bcs=strip.bcs[1:], kind="nest")
+    matrix.assemble()
+    L = fem.form([inner(1, strip.v) * dx, inner(1, strip.q) * strip.ds])
+    load = petsc.assemble_vector(L, kind="nest")
+    for vector in load.getNestSubVecs():
+        vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    ksp, found = PETSc.KSP().create(COMM), load.duplicate()
+    ksp.setOperators(matrix)
+    ksp.setTolerances(rtol=1e-12)
+    ksp.getPC().setType("fieldsplit")
+    ksp.getPC().setFieldSplitIS(*zip("wp", matrix.getNestISs()[0], strict=True))
+    with c1free.LinearProblem(a[0][0], None, [c1free.guided()]) as beam:
+        beam.preconditioner.attach(ksp)
+        ksp.solve(load, found)
+    assert found.getNestSubVecs()[0].array == pytest.approx(3, rel=1e-8)
+
+
+def test_projection_from_the_parent():
+    strip = Strip()
+    p = fem.Function(strip.P)
+    p.interpolate(lambda x: x[0] ** 2 * x[1])
+    w = c1free.project(p, strip.W, entity_maps=strip.maps)
+    assert nodal_error(w, lambda x: x[0] ** 2) < 1e-11

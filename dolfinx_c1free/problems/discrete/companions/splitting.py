@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_type
-from ufl.classes import CompoundDerivative, Restricted, Zero
+from ufl.classes import CoefficientDerivative, CompoundDerivative, FormArgument, Restricted, Zero
 
 from dolfinx_c1free.assembly.dirac import WeightedPoints
 from dolfinx_c1free.assembly.integrals import Block, Integral
@@ -48,9 +48,17 @@ def smooth_mesh(spaces: Sequence[Any], blocks: Sequence[Block], smooth: Any) -> 
         chosen = {block for block, flag in zip(of_field, smooth, strict=True) if flag}
     else:
         integrands = (integral.integrand() for b in blocks for integral in b.form.integrals())
-        bent = [u.terminal for e in integrands for u in uses(e) if u.order > 1]
-        tested = [a.ufl_function_space() for a in bent if isinstance(a, ufl.Argument)]
-        chosen = {block for block, space in enumerate(spaces) if space in tested}
+        bent = [
+            use.terminal.ufl_function_space()
+            for integrand in integrands
+            # In a derivative that is not worked out yet, Functions stand for the arguments.
+            for kind in [
+                FormArgument if extract_type(integrand, CoefficientDerivative) else ufl.Argument
+            ]
+            for use in uses(integrand)
+            if use.order > 1 and isinstance(use.terminal, kind)
+        ]
+        chosen = {block for block, space in enumerate(spaces) if space in bent}
     meshes = {id(spaces[block].mesh): spaces[block].mesh for block in chosen}
     if len(meshes) > 1 or (any(native) and not all(native[block] for block in chosen)):
         raise C1FreeError(
