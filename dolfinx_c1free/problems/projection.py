@@ -65,8 +65,8 @@ def project(
     if not is_list(given) or len(given) != len(spaces):
         raise C1FreeError(f"Give a list of {len(spaces)} expressions, one for each space.")
     fields = Fields(spaces)
-    elements = [is_lagrange(spaces[field.block]) and field.element for field in fields]
-    able = [bool(own) and own.degree > 1 and not own.discontinuous for own in elements]
+    native = [is_lagrange(space) for space in spaces]
+    able = [native[f.block] and f.element.degree > 1 and not f.element.discontinuous for f in fields]
     smooth = able if smooth is None and any(able) else smooth
     area = fem.Constant(fields.mesh, np.square(np.diff(bounds(fields.mesh), axis=0)).sum())
     pairs = [_forms(*pair, area, _NORMS.index(norm)) for pair in zip(given, spaces, strict=True)]

@@ -164,6 +164,7 @@ class Companion:
 
     nodes: Nodes
     held: Mask
+    degree = 0
 
     def groups(self, geometry: Geometry, span: float) -> dict[str, Group]:
         """Its unknowns by name."""
@@ -171,4 +172,4 @@ class Companion:
         return {"value": Group(self.nodes._replace(of_cells=nowhere), self.held)}
 
 
-Component = Spline | Lagrange
+Component = Spline | Lagrange | Companion

@@ -11,7 +11,7 @@ from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.simplex import Array, barycentric
 from dolfinx_c1free.linalg.layout import Layout
 from dolfinx_c1free.linalg.unknowns import Unknowns, Vectors
-from dolfinx_c1free.spaces.components import Component, Spline
+from dolfinx_c1free.spaces.components import Companion, Component, Spline
 from dolfinx_c1free.spaces.tables import modal_quadrature
 
 # A component, and a position in its jet.
@@ -182,7 +182,9 @@ class ProductSpace:
         table = np.zeros((len(points), len(slots), self.width))
         for k in {k for k, _ in slots} if len(points) else ():
             rows, jets = np.transpose([(i, jet) for i, (c, jet) in enumerate(slots) if c == k])
-            own = self.components[k].tabulate(self.geometry.simplex, points, jets.tolist())
+            component = self.components[k]
+            assert not isinstance(component, Companion)
+            own = component.tabulate(self.geometry.simplex, points, jets.tolist())
             first = self.columns[k, "rotation" if k in self.splines else "value"].start
             table[:, rows, first : first + own.shape[2]] = own
         return table

@@ -24,7 +24,7 @@ from dolfinx_c1free.conditions.obstacles import Contact, Obstacles
 from dolfinx_c1free.conditions.system import ConstrainedSystem
 from dolfinx_c1free.errors import C1FreeError, C1FreeWarning
 from dolfinx_c1free.geometry.simplex import Array
-from dolfinx_c1free.linalg.blocks import Term
+from dolfinx_c1free.linalg.blocks import AnyTerm, Term
 from dolfinx_c1free.linalg.operator import CellOperator
 from dolfinx_c1free.linalg.options import SolverOptions
 from dolfinx_c1free.problems.discrete.discretisation import Discretisation
@@ -58,7 +58,7 @@ class Solution(NamedTuple):
     state: Array
     multiplier: Array
     known: KnownJets | None = None
-    terms: Sequence[Term] = ()
+    terms: Sequence[AnyTerm] = ()
     contact: Contact | None = None
     settlements: Mapping[int, Array] = {}
 
@@ -136,7 +136,7 @@ class DiscreteProblem:
         """The hinges' current stiffness."""
         return self.discretisation.conditions.springs(self.discretisation.space)
 
-    def apply(self, terms: Sequence[Term], x: Array) -> Array:
+    def apply(self, terms: Sequence[AnyTerm], x: Array) -> Array:
         """The product of some terms with a state, or with several as rows. Zero where x is held."""
         return CellOperator(self.discretisation.space.unknowns, terms).apply(x)
 
@@ -145,7 +145,7 @@ class DiscreteProblem:
         forces = self.apply(self._linear_terms(known), x) - self.load(known)
         return self.discretisation.space.unknowns.free_part(forces)
 
-    def _linear_terms(self, known: KnownJets | None) -> Sequence[Term]:
+    def _linear_terms(self, known: KnownJets | None) -> Sequence[AnyTerm]:
         """K."""
         return self.system.product.terms if known is None else self.springs()
 

@@ -98,7 +98,7 @@ def separated(
     function. `fluxes` are further pairs of blocks whose dS terms are not. Nor are terms with a
     coefficient on a submesh of facets, which one of the entity `maps` may bring.
     """
-    domain, ours, theirs = fields.mesh.ufl_domain(), [], []
+    domain, ours, theirs = fields.mesh.ufl_domain(), list[Block](), list[Block]()
     companions = {field.block for field in fields if field.companion}
     for block in blocks:
         if not (companions or fluxes or maps) and block.form.ufl_domains() == (domain,):
