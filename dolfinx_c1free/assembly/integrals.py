@@ -135,7 +135,7 @@ class Integral:
         if geometry.surface is not self._domain[2]:
             moved = copy(self)
             moved._domain = geometry.mesh, geometry.axes, geometry.surface
-            moved._set(self.coefficients)
+            moved.values = self.values.on(geometry.surface)
             return moved
         if seams is None or self.kind == "cell":
             return self

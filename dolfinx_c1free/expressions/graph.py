@@ -128,17 +128,27 @@ class Graph:
     def node(self, kind: str, *operands: Scalar) -> Node:
         """An operation, as it stands."""
         if (node := self._nodes.get(key := (kind, operands))) is None:
-            varies, arguments, typed = False, 0, False
+            varies, arguments, typed, degrees = False, 0, False, []
             for x in operands:
                 if isinstance(x, Node):
                     varies, arguments = varies or x.varies, arguments | x.arguments
-                typed = typed or is_complex(x)
+                    typed = typed or x.is_complex
+                    degrees.append(x.degree)
+                else:
+                    typed = typed or isinstance(x, complex)
+                    degrees.append(0)
             if kind in ("Conj", "Real", "Imag"):
                 conjugates = (arguments << 2 | arguments >> 2) & 15
                 arguments = conjugates if kind == "Conj" else conjugates | arguments
             operation = (COMPLEX_OPERATIONS if typed else OPERATIONS)[kind]
             typed = typed and kind not in REAL_VALUED
-            traits = _estimate_degree(kind, operands), varies, arguments, typed, operation
+            traits = (
+                _estimate_degree(kind, degrees, operands[-1]),
+                varies,
+                arguments,
+                typed,
+                operation,
+            )
             node = self._nodes[key] = Node(self, kind, operands, None, *traits, next(self._numbers))
         return node
 
@@ -217,14 +227,12 @@ def _sorted(a: Node, b: Node) -> tuple[Node, Node]:
     return (a, b) if a.index <= b.index else (b, a)
 
 
-def _estimate_degree(kind: str, operands: tuple[Scalar, ...]) -> int:
+def _estimate_degree(kind: str, degrees: list[int], last: Scalar) -> int:
     """As UFL estimates: exact for polynomials, and 2 more for any other smooth function."""
-    degrees = [degree_of(operand) for operand in operands]
     if kind in ("multiply", "divide"):
         return sum(degrees)
     if kind in _PIECEWISE_LINEAR or not any(degrees):
         return max(degrees)
-    exponent = operands[-1]
-    if kind == "power" and isinstance(exponent, float) and exponent > 0 and exponent % 1 == 0:
-        return degrees[0] * int(exponent)
+    if kind == "power" and isinstance(last, float) and last > 0 and last % 1 == 0:
+        return degrees[0] * int(last)
     return max(degrees) + 2

@@ -1,7 +1,8 @@
-"""Evaluating scalar graphs with NumPy, a few cells at a time."""
+"""Evaluating scalar graphs, a few cells at a time."""
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator
+from copy import copy
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.expressions.graph import Node, Scalar, degree_of, is_complex, number, ordered
 from dolfinx_c1free.expressions.leaves import FACET_QUANTITIES, Jets, Leaves, Points
 from dolfinx_c1free.expressions.scalariser import Scalariser
+from dolfinx_c1free.expressions.steps import Steps
 from dolfinx_c1free.geometry.maps import CellMap, geometry_element
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.geometry.surface import Surface, mesh_axes, published
@@ -21,6 +23,8 @@ from dolfinx_c1free.parallel.scalars import narrowed
 _BATCH = 12_000
 # Where each cell has its own points, every one of them needs a table of the basis.
 _SCATTERED_BATCH = 1_000
+# And all its values together may take 16 MB. A choice.
+_MOST_VALUES = 1 << 21
 
 
 class Program:
@@ -60,19 +64,34 @@ class Program:
             surface = published(mesh, (f.ufl_element() for f in self.functions))
         self._leaves = partial(Leaves, mesh, axes, surface=surface)
         self.constants = _sources(nodes, "constant")
-        self.holds_complex = any(map(is_complex, [*nodes, *self._outputs]))
+        self.holds_complex = any(n.is_complex for n in nodes) or any(map(is_complex, self._outputs))
         names = _sources(nodes, "geometry")
         self.facet_quantities = [FACET_QUANTITIES[n] for n in names if n in FACET_QUANTITIES]
         self.needs_neighbours = any(node.data.side for node in nodes if not node.operands)
         self.quadrature = _quadrature(nodes)
 
-        # What is the same everywhere is evaluated once, before the batches.
-        self._uniform: dict[Node, None] = {}
-        for node in nodes:
-            inputs = (x in self._uniform for x in node.operands if isinstance(x, Node))
+        self._nodes = nodes
+
+    def on(self, surface: Surface) -> "Program":
+        """The same on another surface."""
+        moved = copy(self)
+        moved._leaves = partial(self._leaves, surface=surface)
+        return moved
+
+    @cached_property
+    def _uniform(self) -> dict[Node, None]:
+        """What is the same everywhere, and so is evaluated once, before the batches."""
+        uniform: dict[Node, None] = {}
+        for node in (node for node in self._nodes if not node.varies):
+            inputs = (x in uniform for x in node.operands if isinstance(x, Node))
             if node.kind == "constant" or (node.operands and all(inputs)):
-                self._uniform[node] = None
-        self._steps = _schedule([n for n in nodes if n not in self._uniform], self._outputs)
+                uniform[node] = None
+        return uniform
+
+    @cached_property
+    def _steps(self) -> Steps:
+        nodes = [node for node in self._nodes if node not in self._uniform]
+        return Steps(nodes, self._uniform, self._outputs)
 
     def __call__(
         self,
@@ -118,35 +137,23 @@ class Program:
             self._points = Points(points.copy())
 
         scattered = (self.needs_neighbours or not shared) and self.functions
-        size = max((_SCATTERED_BATCH if scattered else _BATCH) // count, 1)
+        size = min(_SCATTERED_BATCH if scattered else _BATCH, _MOST_VALUES // self._steps.size)
         with np.errstate(all="ignore"):
             uniform = self._uniform_values()
-            if not self._steps:
-                outputs, result = self._outputs_in(uniform, result)
-                result[:] = outputs
-            for rows in self._batches(cells, size) if self._steps else ():
+            if len(uniform) == len(self._nodes):
+                outputs = narrowed(np.array([uniform.get(x, x) for x in self._outputs]))
+                return np.tile(outputs, len(cells) * count).reshape(len(cells), count, *self.shape)
+            for rows in self._batches(cells, max(size // count, 1)):
                 own = self._points if shared else Points(points[rows])
                 known = {key: jet[rows] for key, jet in (jets or {}).items()}
                 sides = [self._leaves(cells[rows], own, facet, known)]
                 if self.needs_neighbours and across is not None:
                     others, there, facets = (np.asarray(part)[rows] for part in across)
                     sides.append(self._leaves(others, Points(there), facets))
-                outputs, result = self._outputs_in(self._run(sides, dict(uniform)), result)
-                # Written one by one, the columns would pass over the result again and again.
-                columns = np.empty((len(self._outputs), len(cells[rows]), count), result.dtype)
-                for column, output in zip(columns, outputs, strict=True):
-                    column[:] = output
+                columns = self._steps(partial(_leaf, sides), uniform, (len(cells[rows]), count))
+                result = result.astype(np.result_type(result, columns), copy=False)
                 result[rows] = columns.transpose(1, 2, 0)
         return result.reshape(len(cells), count, *self.shape)
-
-    def _outputs_in(self, values: dict[Scalar, Any], result: Array) -> tuple[list[Any], Array]:
-        """The outputs among some values, and `result` in a type that can hold them."""
-        outputs = [values.get(output, output) for output in self._outputs]
-        if self.holds_complex:
-            outputs = list(map(narrowed, outputs))
-            if any(map(np.iscomplexobj, outputs)):
-                result = result.astype(complex, copy=False)
-        return outputs, result
 
     def _batches(self, cells: npt.NDArray, size: int) -> Iterator[slice | npt.NDArray]:
         """Rows of cells that are all straight or all curved."""
@@ -165,16 +172,6 @@ class Program:
                 values[node] = node.operation(*[values.get(x, x) for x in node.operands])
             else:
                 values[node] = np.array(number(node.data.source.value[node.data.component]))[()]
-        return values
-
-    def _run(self, sides: list[Leaves], values: dict[Scalar, Any]) -> dict[Scalar, Any]:
-        for node, spent in self._steps:
-            if node.operands:
-                values[node] = node.operation(*[values.get(x, x) for x in node.operands])
-            else:
-                values[node] = sides[node.data.side](node)
-            for operand in spent:
-                del values[operand]
         return values
 
 
@@ -197,6 +194,10 @@ class Tabulator(Program):
         super().__init__(Scalariser(mesh.ufl_domain(), axes)(expression), mesh, axes, surface)
 
 
+def _leaf(sides: list[Leaves], node: Node) -> Array:
+    return sides[node.data.side](node)
+
+
 def _quadrature(nodes: list[Node]) -> tuple[Array, Array] | None:
     """The rule of the Functions in quadrature elements, if there are any."""
     leaves = (node.data for node in nodes if node.kind == "function")
@@ -217,29 +218,3 @@ def _same(points: Array, rule: Array) -> bool:
 def _sources(nodes: list[Node], kind: str) -> tuple:
     """What the leaves of one kind are components of, each once."""
     return tuple(dict.fromkeys(node.data.source for node in nodes if node.kind == kind))
-
-
-def _schedule(nodes: list[Node], outputs: Sequence[Scalar]) -> list[tuple[Node, set[Node]]]:
-    """The nodes in an order of evaluation, each with the operands that nothing later needs."""
-    # The deepest operand goes first, so that a long sum holds one term at a time.
-    depths: dict[Scalar, int] = {}
-    for node in nodes:
-        depths[node] = 1 + max((depths.get(x, 0) for x in node.operands), default=0)
-    waiting = set(nodes)
-    order: list[Node] = []
-    stack: list[tuple[Any, bool]] = [(output, False) for output in outputs]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
-        elif node in waiting:
-            waiting.remove(node)
-            stack.append((node, True))
-            stack += [(x, False) for x in sorted(node.operands, key=lambda x: depths.get(x, 0))]
-
-    needed, steps = set(outputs), []
-    for node in reversed(order):
-        spent = {x for x in node.operands if isinstance(x, Node) and x not in needed}
-        needed |= spent
-        steps.append((node, spent))
-    return steps[::-1]
