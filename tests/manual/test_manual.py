@@ -261,6 +261,8 @@ def eigenvalues(page):
     # Galerkin's method with 200 sines along the flow.
     assert page.pair == approx(2013.035105 + 635.877289j * np.array([1, -1]), rel=1e-7)
     assert page.s == approx(-1 + np.sqrt(4 * np.pi**4 - 1) * np.array([1j, -1j]), rel=1e-8)
+    assert page.lossy == approx([4 * np.pi**4 * (1 + 0.05j)], rel=1e-8)
+    assert page.c == approx([0.23752649 + 0.00373967j], abs=1e-8)  # Orszag
 
 
 @check
@@ -325,7 +327,8 @@ def periodic(page):
     series = 2 / (2 * np.pi) ** 4 * np.sum((m**2 + n**2)[(m + n) % 2 == 1] ** -2.0)
     assert page.sag == approx([series], rel=1e-5)
     assert f"# {series:.4f}" in text("periodic")
-    assert page.squares**0.25 == approx([3.614841709503] * 2, rel=1e-5)
+    assert page.squares[:, 0] ** 0.25 == approx([3.614841709503, np.pi, 3.626930774818], rel=1e-5)
+    assert at(page.wave, (1, 1)) == approx(np.exp(1.4j), rel=1e-7)
 
 
 @check
