@@ -28,7 +28,7 @@ def timed(function: Callable[[], Any]) -> tuple[Any, Result]:
 def solve(case: Sequence[Any], check: bool = False, reference: str | None = None) -> Result:
     """Time a solve, read this process's peak memory, and if asked find the error."""
     peer = peers.prepare(*case)
-    result = timed(peer.solve)[1] | {"cells": peer.cells, "memory": _peak_memory()}
+    result = timed(peer.solve)[1] | {"cells": peer.cells, "memory": peak_memory()}
     if check and isinstance(peer, peers.Run):
         result["error"] = accuracy.largest_error(peer.values(), PROBLEMS[case[1]].values)
     elif check:
@@ -62,7 +62,8 @@ def _exact(problem: str, reference: str | None) -> Field:
     return accuracy.StoredMoments(reference) if reference else PROBLEMS[problem].exact_moments
 
 
-def _peak_memory() -> int:
+def peak_memory() -> int:
+    """Return the most bytes that this process has held."""
     # On Linux, ru_maxrss starts from the parent's size.
     if (status := Path("/proc/self/status")).exists():
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])

@@ -15,7 +15,10 @@ Results = dict[str, dict[str, Any]]
 
 
 def publish(results: Results, page: Path) -> None:
-    """Replace the generated part of the page, and its picture."""
+    """Replace the generated part of the page, and its picture. It compares with no release."""
+    results = {name: data for name, data in results.items() if name != "release"}
+    if not results:
+        return
     text = page.read_text(encoding="utf-8")
     before, after = text.split(BEGIN)[0], text.split(END)[1]
     page.write_text(f"{before}{BEGIN}\n\n{markdown(results)}\n\n{END}{after}", encoding="utf-8")
@@ -29,8 +32,8 @@ def markdown(results: Results) -> str:
     parts = [f"Measured on {'; and on '.join(settings)}."]
     if problems := _problems(results):
         parts += _accuracy(problems)
-    for name, write in (("work", _work), ("release", _release), ("solid", _solid)):
-        if name in results:
+    for write in _work, _ranks, _growth, _solid, _release:
+        if (name := write.__name__[1:]) in results:
             parts += write(results[name])
     return "\n\n".join(parts)
 
@@ -71,14 +74,16 @@ def _accuracy(problems: Results) -> Iterator[str]:
         time = _number(1000 * _median(solve["runs"]))
         return f"{time} (p = {solve['degree']}, {solve['cells']:,} cells)"
 
-    present = {solve["code"] for data in problems.values() for solve in data["solves"]}
-    codes = [code for code in CODES if code in present]
-    ratios, times = [], []
-    for problem, data in problems.items():
+    # The times go in a table for each kind of problem, since each has its own peers.
+    kinds = [type(PROBLEMS[problem]) for problem in problems]
+    ratios: list[list[str]] = []
+    times: dict[type, list[list[str]]] = {kind: [] for kind in kinds}
+    codes = {kind: [code for code in CODES if kind in CODES[code].solvers] for kind in kinds}
+    for kind, (problem, data) in zip(kinds, problems.items(), strict=True):
         for target in data["targets"]:
             solves = {s["code"]: s for s in data["solves"] if target in s["targets"]}
             case = [PROBLEMS[problem].title, _power(target)]
-            times.append([*case, *(entry(solves.get(code)) for code in codes)])
+            times[kind].append([*case, *(entry(solves.get(code)) for code in codes[kind])])
             ours = solves.pop("c1free")
             if solves:
                 best = min(solves.values(), key=lambda solve: _median(solve["runs"]))
@@ -90,7 +95,8 @@ def _accuracy(problems: Results) -> Iterator[str]:
         "The times, in milliseconds, on each code's best degree and mesh. A dash means that the "
         "code was not run on the problem, or that none of its contenders reaches the error."
     )
-    yield _table(["Problem", "Error", *(CODES[code].label for code in codes)], times)
+    for kind, rows in times.items():
+        yield _table(["Problem", "Error", *(CODES[code].label for code in codes[kind])], rows)
     for problem, data in problems.items():
         if stored := data["reference"]:
             yield (
@@ -117,6 +123,31 @@ def _work(data: dict[str, Any]) -> Iterator[str]:
     yield "## Modes, Newton's method and other work"
     yield f"The unit is one `c1free.solve` of the clamped square at n = {n}, p = {degree}."
     yield _table(["Work", "c1free", "Peer, on the same mesh", "Peer", "Peer over c1free"], rows)
+    yield (
+        "With an inertia term, a complex solve of that plate takes "
+        f"{ratio(runs['complex'], runs['real'])} times as long as the real one."
+    )
+
+
+def _ranks(data: dict[str, Any]) -> Iterator[str]:
+    n, degree = data["case"]
+    yield "## Two ranks"
+    yield (
+        f"The clamped square at n = {n}, p = {degree} takes {_number(_median(data['one']))} s on "
+        f"one rank. Two ranks are {ratio(data['one'], data['two'])} times as fast."
+    )
+
+
+def _growth(data: dict[str, Any]) -> Iterator[str]:
+    rows = [
+        [title, run["size"], _number(run["seconds"]), f"{run['memory'] / 1e6:,.0f}"]
+        for title, runs in data["runs"].items()
+        for run in runs
+    ]
+    errors = [_power(run["error"]) for runs in data["runs"].values() for run in runs]
+    yield "## At ten times the size"
+    head = "Problem", "Cells", "Time (s), of one run", "Peak memory (MB)", "Error"
+    yield _table(head, [[*row, error] for row, error in zip(rows, errors, strict=True)])
 
 
 def _release(data: dict[str, Any]) -> Iterator[str]:
@@ -146,10 +177,12 @@ def _solid(data: dict[str, Any]) -> Iterator[str]:
 def _draw(problems: Results, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    styles = dict(zip(CODES, ("C3o-", "C0s-", "C1v-", "C2^-", "C7D-"), strict=True))
-    figure = Figure(figsize=(12, 3.6), layout="constrained")
-    panels, lines = figure.subplots(1, len(problems), squeeze=False)[0], {}
-    for axes, (problem, data) in zip(panels, problems.items(), strict=True):
+    styles = dict(zip(CODES, ("C3o-", "C0s-", "C1v-", "C2^-", "C7D-", "C4P-"), strict=True))
+    rows, lines = -(-len(problems) // 5), {}
+    figure = Figure(figsize=(12, 0.4 + 3 * rows), layout="constrained")
+    for index, (problem, data) in enumerate(problems.items()):
+        axes = figure.add_subplot(rows, min(len(problems), 5), index + 1)
+        axes.set_ylabel("" if index % 5 else "time on one core (s)")
         for code, style in styles.items():
             solves = [solve for solve in data["solves"] if solve["code"] == code]
             if points := sorted((t, _median(s["runs"])) for s in solves for t in s["targets"]):
@@ -161,7 +194,6 @@ def _draw(problems: Results, path: Path) -> None:
         axes.set(ylim=(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high))))
         axes.tick_params(which="minor", labelleft=False)
         axes.set_title(PROBLEMS[problem].title)
-    panels[0].set_ylabel("time on one core (s)")
-    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=5)
+    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=6)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)

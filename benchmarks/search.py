@@ -61,7 +61,7 @@ def _floors(target: float) -> list[list[Shape]]:
 
 
 def _shells(finer: dict[float, tuple[float, ...]], target: float) -> list[list[Shape]]:
-    sizes = (1, 0.8, 0.7, 0.6, 0.5, 0.42, 0.35, 0.3, 0.25)
+    sizes = (1, 0.7, 0.6, 0.5, 0.4, 0.33)
     return [[(size, factor) for size in sizes] for factor in finer[target]]
 
 
@@ -74,9 +74,9 @@ def _mixtures(target: float) -> list[list[Shape]]:
     return [[(n, factor * target) for n in sizes] for factor in (10, 3, 1)]
 
 
-_CREASED = partial(_shells, {1e-3: (1, 2), 1e-6: (1, 2, 3)})
-_PINCHED = partial(_shells, {1e-3: (1, 4), 1e-6: (30, 100)})
-_SHELL_DEGREES = 9, 10, 8, 11, 7, 12, 6, 13, 5
+_CREASED = partial(_shells, {1e-3: (1, 2), 1e-6: (1, 2.5)})
+_PINCHED = partial(_shells, {1e-3: (1,), 1e-6: (100,)})
+_SHELL_DEGREES = 9, 10, 8, 11, 7, 12, 6
 _ALL = ("c1free", "ngsolve", "penalty", "straight", "skfem")
 SEARCHES = {
     "square": Search((1e-4, 1e-6, 1e-8), _ALL, (10, 12, 14, 8, 9, 11, 13, 7, 6, 5, 16, 18), _boxes),

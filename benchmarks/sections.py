@@ -17,11 +17,14 @@ from .jobs import Result
 from .peers import installed
 from .references import reference
 from .search import CONTENDERS, SEARCHES
-from .worker import ROOT, MeasurementError, Worker
+from .shells import SHELLS
+from .worker import ROOT, MeasurementError, Worker, on_ranks
 
 Entries = dict[Any, Callable[[], Result]]
 # Of the clamped unit square, whose lowest ω is 35.985191.
 LOWEST_EIGENVALUE = 1294.93398
+# A round of these takes from ten seconds to a minute.
+_SLOW = ("cube", "roof", "mixture")
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,16 @@ class Plan:
         ("prescribed", 5, (64,)),
         ("lshape", 7, (0.25, 13)),
         ("floor", 5, (0.4, 1, 1, 1)),
+        ("cube", 8, (4,)),
     )
     unit: tuple[Any, ...] = ("square", 5, (64,))
     modes: tuple[int, ...] = (6, 40)
     points: int = 100_000
     loads: int = 32
     solid: tuple[Any, ...] = ("cube", 5, (14,))
+    on_ranks: tuple[int, int] = (128, 5)
+    shell_sizes: tuple[float, ...] = (0.13, 0.04)
+    cavity_sizes: tuple[int, ...] = (9, 21)
 
 
 def race(entries: Entries, rounds: int, patience: float = 0) -> dict[Any, list[Result]]:
@@ -71,8 +78,8 @@ def race(entries: Entries, rounds: int, patience: float = 0) -> dict[Any, list[R
 
 def accuracy(problem: str, plan: Plan) -> dict[str, Any]:
     """Check the contenders' errors, and race each code's fastest for each target."""
-    if problem == "holes" and not installed("ngsolve"):
-        raise MeasurementError("NGSolve meshes the disc, and is not installed")
+    if problem in ("holes", *SHELLS) and not installed("ngsolve"):
+        raise MeasurementError("NGSolve meshes this problem, and is not installed")
     search, listed = SEARCHES[problem], json.loads(CONTENDERS.read_text())
     stored = reference(problem, min(search.targets) / 10, plan.out)
     finalists: dict[tuple[str, int], dict[str, Any]] = {}
@@ -98,10 +105,8 @@ def accuracy(problem: str, plan: Plan) -> dict[str, Any]:
                     raise MeasurementError(f"c1free misses {target}; run benchmarks.search")
                 else:
                     print(f"{problem}: no contender of {code} reaches {target}", flush=True)
-        # The peer's cubes take most of a minute.
-        runs = race(
-            entries, min(plan.rounds, 3) if problem == "cube" else plan.rounds, plan.patience
-        )
+        rounds = min(plan.rounds, 3) if problem in _SLOW else plan.rounds
+        runs = race(entries, rounds, plan.patience)
     solves = [finalists[key] | {"runs": runs[key]} for key in runs]
     return {"targets": search.targets, "reference": stored, "solves": solves}
 
@@ -143,6 +148,8 @@ def work(plan: Plan) -> dict[str, Any]:
             return found | {
                 "points": partial(ours, "work.points", own, plan.points, False),
                 "points peer": partial(ours, "work.points", own, plan.points, True),
+                "complex": partial(ours, "work.damped", own, 0.05),
+                "real": partial(ours, "work.damped", own, 0.0),
                 "newton": partial(ours, "work.newton", own),
                 "loads": partial(ours, "work.load_cases", own, plan.loads),
                 "gradient": partial(ours, "work.gradient", own),
@@ -160,6 +167,30 @@ def work(plan: Plan) -> dict[str, Any]:
             raise MeasurementError(f"the answer of '{name}' is {mismatch:.1e} off")
     sizes = {key: getattr(plan, key) for key in ("unit", "modes", "points", "loads")}
     return sizes | {"runs": runs}
+
+
+def ranks(plan: Plan) -> dict[str, Any]:
+    """Race one rank against two, in new processes for each run."""
+    entries = {count: partial(on_ranks, count, "scaling", *plan.on_ranks) for count in (1, 2)}
+    runs = race(entries, plan.rounds)
+    if not (error := max(run["error"] for own in runs.values() for run in own)) <= 1e-5:
+        raise MeasurementError(f"the deflection is {error:.1e} off")
+    return {"case": plan.on_ranks, "one": runs[1], "two": runs[2]}
+
+
+def growth(plan: Plan) -> dict[str, Any]:
+    """Solve a shell and a coupled problem once at each size, each in a new process."""
+    shells, cavities = [], []
+    for size in plan.shell_sizes if installed("ngsolve") else ():
+        with Worker() as worker:
+            worker("jobs.solve", ("c1free", "junction", 5, (0.5, 1)))
+            run = worker("jobs.solve", ("c1free", "junction", 5, (size, 1)), True)
+            shells.append(run | {"size": f"{run['cells']:,} triangles"})
+    for n in plan.cavity_sizes:
+        with Worker() as worker:
+            worker("scaling.plate_on_cavity", 3, 5)
+            cavities.append(worker("scaling.plate_on_cavity", n, 5))
+    return {"runs": {"Pipe junction, p = 5": shells, "Plate on a cavity, p = 5 and 3": cavities}}
 
 
 def solid(plan: Plan) -> dict[str, Any]:
@@ -193,6 +224,8 @@ def _git(folder: Path, *arguments: str) -> str:
 SECTIONS: dict[str, Callable[[Plan], dict[str, Any]]] = {
     **{problem: partial(accuracy, problem) for problem in SEARCHES},
     "work": work,
+    "ranks": ranks,
+    "growth": growth,
     "release": release,
     "solid": solid,
 }

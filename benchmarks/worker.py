@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from importlib import import_module
@@ -46,6 +47,23 @@ class Worker:
 
     def __exit__(self, *exception: object) -> None:
         self._process.communicate()
+
+
+def on_ranks(count: int, module: str, *arguments: Any) -> Any:
+    """Run a module of this package under MPI, and return what it prints last."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    command = [shutil.which("mpiexec", path=path) or "mpiexec", "-n", count, sys.executable]
+    done = subprocess.run(
+        [str(word) for word in (*command, "-m", f"benchmarks.{module}", *arguments)],
+        cwd=ROOT,
+        env=os.environ | dict.fromkeys(_THREADS, "1"),
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    if done.returncode:
+        raise MeasurementError(f"{module} failed on {count} ranks: {done.stderr[-500:]}")
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def call(job: str, *arguments: Any) -> Any:

@@ -32,7 +32,7 @@ CODES = {
         {Problem: "ours.C1Free", Shell: "our_shell.C1FreeShell", Mixture: "mixtures.C1FreeMixture"},
     ),
     "ngsolve": Code(
-        "NGSolve HHJ", "ngsolve", {Problem: "ngsolve_hhj.HHJ", Shell: "ngsolve_shell.HHJShell"}
+        "NGSolve HHJ", "ngsolve", {Problem: "ngsolve_hhj.HHJ", Shell: "ngsolve_shell.prepared"}
     ),
     "penalty": Code(
         "DOLFINx interior penalty", "dolfinx", {Problem: "interior_penalty.InteriorPenalty"}

@@ -11,6 +11,19 @@ from .arc_length import limit_loads
 from .netgen_drawings import shell_mesh
 
 
+_PATHS: dict[tuple, "HHJShell"] = {}
+
+
+def prepared(shell: Shell, degree: int, shape: Sequence[float]) -> "HHJShell":
+    """A path's energy is compiled to C++, which saves a quarter but takes 30 s. So it is kept."""
+    if not shell.until:
+        return HHJShell(shell, degree, shape)
+    if (key := (shell.name, degree, *shape)) not in _PATHS:
+        run = _PATHS[key] = HHJShell(shell, degree, shape)
+        run.form = run.form.Compile(realcompile=True, wait=True)
+    return _PATHS[key]
+
+
 class HHJShell(Run):
     """The displacement, moments of one degree less in each cell, and rotations on the edges."""
 

@@ -66,11 +66,16 @@ def _element(degree: int) -> basix.ufl._ElementBase:
 
 
 @cache
+def _netgen() -> Worker:
+    """A process that keeps Netgen's BLAS apart. It ends with this one, when its input closes."""
+    return Worker()
+
+
+@cache
 def _nodes(name: str, degree: int, shape: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Netgen's mesh, from a process that keeps its BLAS apart."""
+    """The nodes and the cells of Netgen's mesh."""
     points = _element(degree).basix_element.points.tolist()
-    with Worker() as netgen:
-        x = np.array(netgen("peers.netgen_drawings.nodes", name, degree, shape, points))
+    x = np.array(_netgen()("peers.netgen_drawings.nodes", name, degree, shape, points))
     flat = x.reshape(-1, 3)
     images = KDTree(flat).query_ball_point(flat, 1e-10 * abs(flat).max())
     first, cells = np.unique([min(same) for same in images], return_inverse=True)
