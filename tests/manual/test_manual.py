@@ -9,6 +9,7 @@ import pytest
 import skfem
 import ufl
 import versions
+from cavity import Cavity
 from dolfinx import fem
 from gmsh_models import measure
 from pytest import approx
@@ -292,6 +293,7 @@ def fields(page):
     ]:
         exact = np.linalg.solve([[bending + k, -k], [-k, second + k]], [1, 0])
         assert [at(field) for field in pair] == approx(exact, rel=1e-6)
+    assert at(page.same_plate) == approx(exact[0], rel=1e-5)
     # Under unit pressure a cantilever sweeps 1/20.
     assert at(page.pressure) == approx(2, rel=1e-9)
     slope = 0.3 / (1 - 0.4 * np.tanh(2.5))
@@ -333,6 +335,10 @@ def periodic(page):
 
 @check
 def coupling(page):
+    steel_on_water = Cavity(page.D, page.mass, 0.5, page.density, page.speed)
+    square = (2 * np.pi * page.hertz[0]) ** 2
+    assert square == approx(steel_on_water.square_near(square, 1), rel=1e-4)
+    assert page.hertz[0] == approx(10.8, abs=0.05)
     assert at(page.pressed) == approx(HINGED, rel=1e-5)
     w, t = page.solution.getNestSubVecs()
     assert t.array == approx(2, rel=1e-8)
