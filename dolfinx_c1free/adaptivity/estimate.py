@@ -180,6 +180,8 @@ def _check_goal(problem: Any, discrete: DiscreteProblem, goal: Any) -> None:
         )
     # This checks the form.
     Functional(discrete, functions_of(problem), goal)
+    if goal.ufl_domains() != (discrete.discretisation.fields.mesh.ufl_domain(),):
+        raise C1FreeError("The goal integrates over another mesh. Give it the problem's as domain.")
     if any(f is gradient_of(problem) for f in goal.coefficients()):
         raise C1FreeError("The goal holds problem.theta. Write ufl.grad of problem.u in its place.")
 
