@@ -407,3 +407,24 @@ def test_projection_from_the_parent():
     p.interpolate(lambda x: x[0] ** 2 * x[1])
     w = c1free.project(p, strip.W, entity_maps=strip.maps)
     assert nodal_error(w, lambda x: x[0] ** 2) < 1e-11
+
+
+@pytest.mark.slow
+def test_gradient_of_a_complex_companions_mean_square():
+    """With a foundation k + i under the beam, p = y / (2k + 2i + 1)."""
+    strip = Strip()
+    k = fem.Constant(strip.beam, 1.0)
+    with linear(strip, lambda w, v: (k + 1j) * inner(w, v) * dx) as problem:
+        p = problem.solve()[1]
+        assert c1free.sensitivity(problem, inner(p, p) * dx, k) == pytest.approx(-4 / 169, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_complex_spring_that_is_not_holomorphic():
+    strip = Strip()
+    w, p = (fem.Function(V, dtype=np.complex128) for V in (strip.W, strip.P))
+    F = strip.tied(w, p, lambda gap: gap + gap * gap * ufl.conj(gap))
+    F[0] -= inner(6 + 8j, strip.v) * dx
+    with c1free.NonlinearProblem(F, [w, p], strip.bcs, entity_maps=strip.maps) as problem:
+        problem.solve()
+    assert nodal_error(w, lambda x: 1.2 * (6 + 8j)) < 1e-9

@@ -11,6 +11,7 @@ from dolfinx import cpp, fem
 from dolfinx.mesh import MeshTags
 from scipy.sparse import csr_array
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.comparison_checker import ComplexComparisonError, do_comparison_check
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from dolfinx_c1free import compat
@@ -18,6 +19,7 @@ from dolfinx_c1free.assembly.dirac import WeightedPoints
 from dolfinx_c1free.assembly.measures import MEASURES
 from dolfinx_c1free.errors import C1FreeError, failing_together, raise_together, warn
 from dolfinx_c1free.parallel.scalars import any_complex
+from dolfinx_c1free.problems.discrete.companions.conjugation import sesquilinear
 from dolfinx_c1free.problems.discrete.companions.splitting import Use, uses
 from dolfinx_c1free.topology.submeshes import related_entities
 
@@ -47,7 +49,9 @@ class CompiledForm:
             raise C1FreeError("The form has a coefficient that is no fem.Function or fem.Constant.")
         for integral in form.integrals():
             _check_meshes(integral, compiler.entity_maps, comm)
-        self._literal = bool(ufl.algorithms.extract_type(form, ufl.classes.ComplexValue))
+        self._literal = bool(
+            ufl.algorithms.extract_type(form, (ufl.classes.ComplexValue, ufl.classes.Imag))
+        )
         self._compiled: dict[type, tuple[Any, dict]] = {}
         self._seen: list[np.ndarray] | None = None
         self._assembled: Any = None
@@ -93,15 +97,19 @@ class CompiledForm:
             if _values(given).dtype != dtype or isinstance(given, fem.Constant)
         }
         form, (maps, *options) = ufl.replace(self.form, copies), self._compiler
+        # Only one rank compiles, and DOLFINx would not tell the others of these errors.
         try:
-            is_complex = dtype is np.complex128
-            plain = form if is_complex else remove_complex_nodes(form)
-            check_form_arity(plain, form.arguments(), is_complex)
+            if dtype is np.complex128:
+                form = do_comparison_check(sesquilinear(form)[0])
+            else:
+                form = remove_complex_nodes(form)
+            check_form_arity(form, form.arguments(), dtype is np.complex128)
         except ArityMismatch as error:
             raise C1FreeError(
-                "A term is not linear in its test and trial functions, or it is complex and its "
-                f"test function is not conjugated, as by ufl.inner(f, v). UFL says: {error}"
+                f"A term is not linear in its test and trial functions: {error}"
             ) from None
+        except ComplexComparisonError:
+            raise C1FreeError("A complex term compares values. Take their ufl.real.") from None
         with failing_together(self._comm, _FAILURE):
             compiled = fem.form(form, dtype, *map(dict, options), entity_maps=list(maps) or None)
         return compiled, copies

@@ -2,8 +2,10 @@
 
 from collections.abc import Collection, Sequence
 from copy import copy
+from functools import reduce
 from itertools import product
 from math import factorial
+from operator import or_
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -16,7 +18,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_c1free.assembly.bilinear import Magnitudes
 from dolfinx_c1free.assembly.integrals import Block, Integral
-from dolfinx_c1free.assembly.measures import Measure, Seams
+from dolfinx_c1free.assembly.measures import Seams
 from dolfinx_c1free.errors import C1FreeError, raise_together
 from dolfinx_c1free.expressions.scalars import holds_complex
 from dolfinx_c1free.geometry.cells import Geometry
@@ -24,6 +26,7 @@ from dolfinx_c1free.geometry.plane import bounds
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.blocks import Sparse
 from dolfinx_c1free.problems.discrete.companions.compiled import CompiledForm, Compiler
+from dolfinx_c1free.problems.discrete.companions.conjugation import sesquilinear
 from dolfinx_c1free.problems.discrete.companions.splitting import uses, without
 from dolfinx_c1free.spaces.fields import Field, Fields
 from dolfinx_c1free.spaces.transfer import Transfer
@@ -61,14 +64,16 @@ class CompiledIntegrals(Integral):
             _refuse_bending(block, fields)
         self._given = blocks
         self._blocks = [(b, CompiledForm(b.form, compiler, self._comm)) for b in merged.values()]
-        self.kind, self.measure = "compiled", Measure("cell", None, "everywhere", "")
-        self.degrees, self.entities, self.sided, self.arguments = {}, [], [], 0
+        self.kind = "compiled"
+        self.measure = SimpleNamespace(name="another mesh, or in a companion field,")  # type: ignore[assignment]
+        self.degrees, self.entities, self.sided = {}, [], []
         self.coefficients = np.empty(0, dtype=object)
         self.slots = [
             sorted({(k, 0) for block in blocks for k in _components(block, number, fields)})
             for number in range(1 + (blocks[0].trial is not None))
         ]
         forms = [block.form for block in merged.values()]
+        self.arguments = reduce(or_, (sesquilinear(form)[1] for form in forms))
         self.values = SimpleNamespace(  # type: ignore[assignment]
             functions=[f for form in forms for f in form.coefficients()],
             constants=[c for form in forms for c in form.constants()]

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.classes import CoefficientDerivative, CompoundDerivative, FormArgument, Restricted, Zero
 
 from dolfinx_c1free.assembly.dirac import WeightedPoints
@@ -142,9 +143,28 @@ def _place(argument: ufl.Argument, block: Block) -> int:
     return (argument.part() or 0) if given is None else given
 
 
+def _expanded(form: ufl.Form) -> ufl.Form:
+    """With derivatives worked out. UFL takes none along i v, so v stands for that meanwhile."""
+    steps = {
+        step: argument
+        for derivative in extract_type(form, CoefficientDerivative)
+        for step in derivative.ufl_operands[2]
+        if extract_type(step, ufl.classes.ComplexValue)
+        for argument in extract_type(step, ufl.Argument)
+    }
+    if not steps:
+        return expand_derivatives(form)
+
+    def plain(node: Any, *operands: Any) -> Any:
+        return steps.get(node, node._ufl_expr_reconstruct_(*operands) if operands else node)
+
+    form = expand_derivatives(map_integrand_dags(plain, form))
+    return expand_derivatives(ufl.replace(form, {v: step for step, v in steps.items()}))
+
+
 def _by_block(block: Block) -> Iterator[Block]:
     """A form's terms by their test and trial function. Those of a load have no `trial`."""
-    form = expand_derivatives(block.form)
+    form = _expanded(block.form)
     arguments = extract_type(form, ufl.Argument)
     tests, trials = (
         sorted((a for a in arguments if a.number() == n), key=lambda a: a.part() or 0)
