@@ -26,6 +26,7 @@ from dolfinx_c1free.conditions.kinds.sides import EdgeSides, EdgeSlopes, Inputs,
 from dolfinx_c1free.conditions.support import Support, is_zero, on_cells
 from dolfinx_c1free.errors import C1FreeError, raise_together
 from dolfinx_c1free.geometry.cells import Geometry
+from dolfinx_c1free.geometry.maps import cross
 from dolfinx_c1free.geometry.simplex import Array
 from dolfinx_c1free.linalg.blocks import Rows, Term
 from dolfinx_c1free.parallel.sharing import keyed_minimum
@@ -44,7 +45,7 @@ _RIGID = 1e6
 _TRANSIENT = 3.0
 # Below this slope, α − α₀ comes from its gradient, as the difference would lose digits. Gauss's two
 # points then miss by the slope's fourth power.
-_SMALL = 1e-3
+_SMALL, _GAUSS = 1e-3, 0.5 + np.array([-1, 1]) / 12**0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -136,7 +137,7 @@ class AngleSupport(Support):
         sides, middle = self.sides, np.array([0.5])
         if not self.sections:
             return np.full((len(sides.cells), 1), np.inf)
-        D = sum(cells[sides.cells, None] * sides.sample(D, middle) for D, cells in self.sections)
+        D = sum(cells[sides.cells, None] * sides.kept(D, middle) for D, cells in self.sections)
         return np.minimum(D, sides.across(D)) / self.angles(space).lengths[:, None]
 
     def tangent(self, space: ProductSpace, local: Array) -> list[Term]:
@@ -276,8 +277,9 @@ class Angles:
         for rows, table in self._groups:
             rest, cells = self._rest[rows], self._sides.cells[rows]
             slopes = self._unknowns.evaluate(cells, table, self._B[rows], local).reshape(rest.shape)
-            large = (_angle(rest + slopes) - _angle(rest) + np.pi) % (2 * np.pi) - np.pi
-            rates = sum(_angle_gradient(rest + (0.5 + s / 12**0.5) * slopes) for s in (-1, 1))
+            before, after = _angle(np.array([rest, rest + slopes]))
+            large = (after - before + np.pi) % (2 * np.pi) - np.pi
+            rates = _angle_gradient(rest + np.multiply.outer(_GAUSS, slopes)).sum(axis=0)
             is_small = (_dot(slopes, slopes) < _SMALL**2 * _dot(rest, rest)).all(axis=(2, 3))
             change = np.where(is_small, (rates * slopes).sum(axis=(2, 3)) / 2, large)
             yield rows, table, rest + slopes, change
@@ -373,15 +375,15 @@ def _dot(a: Array, b: Array) -> Array:
 
 def _angle(vectors: Array) -> Array:
     """α, from V to W about T. Those are the rows of the last two axes."""
-    T, V, W = np.moveaxis(vectors, -2, 0)
-    m, n = np.cross(T, V), np.cross(T, W)
+    T, V, W = (vectors[..., i, :] for i in range(3))
+    m, n = cross(T, V), cross(T, W)
     return np.arctan2(np.sqrt(_dot(T, T)) * _dot(m, W), _dot(m, n))[..., 0]
 
 
 def _angle_gradient(vectors: Array) -> Array:
     """Its derivatives by T, V and W. Each side turns by its lift over its distance from T."""
-    T, V, W = np.moveaxis(vectors, -2, 0)
-    m, n, square = np.cross(T, V), np.cross(T, W), _dot(T, T)
+    T, V, W = (vectors[..., i, :] for i in range(3))
+    m, n, square = cross(T, V), cross(T, W), _dot(T, T)
     by_V, by_W = -np.sqrt(square) * m / _dot(m, m), np.sqrt(square) * n / _dot(n, n)
     return np.stack([-(_dot(T, V) * by_V + _dot(T, W) * by_W) / square, by_V, by_W], axis=-2)
 
