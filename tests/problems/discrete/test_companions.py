@@ -416,7 +416,8 @@ def test_gradient_of_a_complex_companions_mean_square():
     k = fem.Constant(strip.beam, 1.0)
     with linear(strip, lambda w, v: (k + 1j) * inner(w, v) * dx) as problem:
         p = problem.solve()[1]
-        assert c1free.sensitivity(problem, inner(p, p) * dx, k) == pytest.approx(-4 / 169, rel=1e-9)
+        gradient = c1free.sensitivity(problem, inner(p, p) * dx, k)
+    assert gradient.real == pytest.approx(-4 / 169, rel=1e-9)
 
 
 @pytest.mark.slow
