@@ -10,13 +10,8 @@ from dolfinx_c1free.assembly.bilinear import BilinearForm
 from dolfinx_c1free.linalg.options import Options
 from dolfinx_c1free.linalg.runtime import one_thread
 from dolfinx_c1free.problems.eigen.pencil import Pencil
-from dolfinx_c1free.problems.eigen.spectrum import (
-    Found,
-    Spectrum,
-    UnsymmetricError,
-    ascending,
-    by_distance,
-)
+from dolfinx_c1free.problems.eigen.ranking import Found, by_distance
+from dolfinx_c1free.problems.eigen.spectrum import Spectrum, UnsymmetricError
 from dolfinx_c1free.problems.eigen.unsymmetric import ComplexSpectrum
 
 
@@ -76,7 +71,8 @@ class EigenSolution:
         self.hermitian = found is not None
         self._found = found = found or ComplexSpectrum(pencil, options).nearest(centre, count)
         values = found.values[:count]
-        order = by_distance(values, 0) if shift is None and not lowest else ascending(values)
+        ascending = np.lexsort((-values.imag, values.real))
+        order = by_distance(values, 0) if shift is None and not lowest else ascending
         self.values, self.states = values[order], found.states[order]
         self._lefts: Found | None = None
 

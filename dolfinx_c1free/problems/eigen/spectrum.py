@@ -1,7 +1,6 @@
 """The eigenvalues of a Hermitian pencil nearest a shift, with all their copies."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -14,10 +13,9 @@ from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.options import EIGEN_OPTIONS, Options
 from dolfinx_c1free.linalg.system import norms
 from dolfinx_c1free.problems.eigen.pencil import CLEARANCE, BadPole, Pencil
+from dolfinx_c1free.problems.eigen.ranking import TIE, Found, by_distance, reach, too_far
 
 # Unless a line says otherwise, these are choices with orders of magnitude to spare.
-# Eigenvalues that differ by this fraction are equally far: 100 times the eigensolver's tolerance.
-_TIE = 1e-9
 # The relative asymmetry of A or B on the modes that is put down to the modes' errors.
 _ASYMMETRY = 1e-7
 # The error of a sum, relative to the sizes of its terms: ten roundings.
@@ -43,22 +41,6 @@ class UnsymmetricError(C1FreeError):
     """A or B is not Hermitian on the functions that the supports allow."""
 
 
-class Found(NamedTuple):
-    """The result of a search.
-
-    Attributes:
-        values: Eigenvalues, in order of distance from the centre. They may be more than were asked.
-        states: Their modes as rows, with |xᴴB x| = 1.
-        centre: The shift.
-        radius: All values that are nearer to it than this are among them.
-    """
-
-    values: npt.NDArray
-    states: npt.NDArray
-    centre: Any
-    radius: float
-
-
 def _unsettled() -> BadPole:
     return BadPole(
         ConvergenceError(
@@ -66,32 +48,6 @@ def _unsettled() -> BadPole:
             "or more supports."
         )
     )
-
-
-def too_far(shift: complex) -> C1FreeError:
-    """The error for a shift that dwarfs the eigenvalues."""
-    return C1FreeError(
-        f"The shift {shift:g} is too far from every eigenvalue to tell them apart. "
-        "Give one of their size, or none."
-    )
-
-
-def by_distance(values: npt.NDArray, centre: complex) -> npt.NDArray[np.intp]:
-    """The order of distance from the centre. Of two equally far, the greater comes first."""
-    gaps = values - centre
-    tilts = np.sign(gaps.real) + np.sign(gaps.imag) / 2
-    return np.argsort(np.abs(gaps) * (1 - _TIE * tilts), kind="stable")
-
-
-def ascending(values: npt.NDArray) -> npt.NDArray[np.intp]:
-    """The order of the real parts. Of two that are alike, the greater imaginary one comes first."""
-    return np.argsort(values.real - _TIE * values.imag, kind="stable")
-
-
-def reach(values: npt.NDArray, shift: complex, pole: complex, count: int, radius: float) -> float:
-    """How far from the pole a value can be that is within `radius`, or nearer than `count` are."""
-    distance = np.sort(np.abs(values - shift))[count - 1]
-    return max((1 - _TIE) * distance, radius) + (1 + _TIE) * abs(shift - pole)
 
 
 class Spectrum:
@@ -178,14 +134,13 @@ class Spectrum:
         nearest = by_distance(self._values, shift)[:count]
         values, chosen = self._values[nearest], self._modes[0][nearest]
         # A fresh Rayleigh quotient xᴴA x / xᴴB x keeps the digits of a small eigenvalue.
-        limit = max(
-            RANGE**0.5 * np.abs(np.append(self._values, pole)).max(), _TIE * pencil.stiffest
-        )
+        largest = np.abs(self._values).max(initial=abs(pole))
+        limit = max(RANGE**0.5 * largest, TIE * pencil.stiffest)
         for i in np.flatnonzero(np.abs(values) < limit):
             x, _, *products = (rows[nearest[i]] for rows in self._modes)
             a, b, *work = self._inner(np.array([pencil.apply_a(x), *products]), x[None])[:, 0].real
             values[i] = value = (a + sum(work)) / b
-            if abs(value) < _TIE * pencil.stiffest and self._is_rigid(x, a, value - pole):
+            if abs(value) < TIE * pencil.stiffest and self._is_rigid(x, a, value - pole):
                 values[i] = 0
         return Found(values, pencil.scaled(chosen), shift, radius)
 
@@ -215,9 +170,8 @@ class Spectrum:
             self._probe_symmetry(pole)
         slepc_only = radius or self._options.starting(*EIGEN_OPTIONS)
         if not slepc_only and self._search_in_blocks(shift, pole, count):
-            return (1 + CLUSTER) * np.sort(np.abs(self._values - pole))[count - 1] + 2 * abs(
-                shift - pole
-            )
+            last = np.sort(np.abs(self._values - pole))[count - 1]
+            return (1 + CLUSTER) * last + 2 * abs(shift - pole)
         while (new := self._extend(pole, max(count - len(self._values), 1))) is not None:
             if self._dwarfed_by(pole):
                 if len(self._values) <= count + _SPARE:
@@ -281,9 +235,7 @@ class Spectrum:
             guesses = pencil.unscaled(guesses.real if pencil.real else guesses)
             rows = rows.astype(guesses.dtype)
             sizes = np.array([self._norm(x) or 1.0 for x in guesses]) / self._norm(rows[0])
-            mixtures = np.random.default_rng(0).standard_normal(
-                (min(count, len(sizes)), len(sizes))
-            )
+            mixtures = np.random.default_rng(0).standard_normal((count, len(sizes)))[: len(sizes)]
             rows[: len(mixtures)] += _TRUST * mixtures / sizes @ guesses
         return rows
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.linalg.eigen.block_arnoldi import inner_products
-from dolfinx_c1free.linalg.eigen.dominant import RANGE, TOLERANCE, dominant_subspace
+from dolfinx_c1free.linalg.eigen.dominant import RANGE, dominant_subspace
 from dolfinx_c1free.linalg.layout import Array
 from dolfinx_c1free.linalg.options import Options
 from dolfinx_c1free.linalg.scalars import COMPLEX_BUILD
 from dolfinx_c1free.linalg.system import norms
 from dolfinx_c1free.problems.eigen.pencil import BadPole, Pencil
-from dolfinx_c1free.problems.eigen.spectrum import Found, by_distance, reach, too_far
+from dolfinx_c1free.problems.eigen.ranking import TIE, Found, by_distance, reach, too_far
 
 
 class ComplexSpectrum:
@@ -31,7 +31,8 @@ class ComplexSpectrum:
         """The `count` values nearest the shift, and all within `radius` of it."""
         pencil, error = self._pencil, too_far(shift)
         real = pencil.real and not shift.imag
-        # SLEPc's Schur vectors are complex on the complex build, whatever the operator.
+        # A complex SLEPc works in complex numbers even so, and knows nothing of conjugate pairs.
+        self._unpaired = real and COMPLEX_BUILD
         self._dtype = float if real and not COMPLEX_BUILD else complex
         for pole in pencil.poles(shift):
             try:
@@ -47,9 +48,10 @@ class ComplexSpectrum:
             projection = inner_products(self._comm, images, basis).T
             inverses, mixtures = self._comm.bcast(np.linalg.eig(projection))
             values = pole + 1 / inverses.astype(complex)
-            values = _conjugate_pairs(values, pole) if real else values
-            chosen = by_distance(values, shift)
-            x = (mixtures[:, chosen].T @ images[:, : pencil.size]).astype(complex)
+            x = (mixtures.T @ images[:, : pencil.size]).astype(complex)
+            if self._unpaired:
+                _pair(values, x, pole)
+            x = x[chosen := by_distance(values, shift)]
             b_x = pencil.apply_b(x)
             masses = np.abs(self._comm.allreduce(np.einsum("ij,ij->i", x.conj(), b_x)))
             x /= np.sqrt(np.where(masses > 0, masses, 1))[:, None]
@@ -126,7 +128,8 @@ class ComplexSpectrum:
             if not (kept := np.abs(inverses) >= RANGE * largest).any():
                 break
             new = pole + 1 / inverses[kept]
-            nearest = np.abs(new - pole).min()
+            # A value as near as the last that is wanted may be its conjugate, which comes first.
+            nearest = np.abs(new - pole).min() * (1 - 100 * TIE * self._unpaired)
             if len(values) >= count and nearest >= reach(values, shift, pole, count, radius):
                 return basis, nearest
             for row in rows[kept]:
@@ -149,13 +152,14 @@ class ComplexSpectrum:
         return x / (self._norm(x) or 1.0)
 
 
-def _conjugate_pairs(values: Array, pole: complex) -> Array:
-    """The values of real matrices, without the round-off that parts them from their conjugates."""
-    gaps = np.abs(values[:, None] - values.conj())
-    partners = gaps.argmin(axis=1)
-    # A value that is nearer to the axis than errors can put it is real, however many copies it has.
+def _pair(values: Array, modes: Array, pole: complex) -> None:
+    """Make the values of real matrices exactly real, or conjugate with their modes, in place."""
     sizes = np.abs(values - pole) + np.abs(values)
-    means = np.where(
-        gaps.min(axis=1) <= RANGE * sizes, (values + values[partners].conj()) / 2, values
-    )
-    return np.where(np.abs(values.imag) <= 100 * TOLERANCE * sizes, values.real, means)
+    values.imag[np.abs(values.imag) <= TIE * sizes] = 0
+    gaps = np.abs(values[:, None] - values.conj()) / sizes
+    gaps[(values.imag <= 0)[:, None] | (values.imag >= 0)] = np.inf
+    # The best matches go first. Where two values meet, they have only half their digits.
+    while gaps.min() <= TIE**0.5:
+        upper, lower = np.unravel_index(gaps.argmin(), gaps.shape)
+        values[lower], modes[lower] = values[upper].conj(), modes[upper].conj()
+        gaps[upper] = gaps[:, lower] = np.inf

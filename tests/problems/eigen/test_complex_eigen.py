@@ -102,6 +102,15 @@ def test_damped_values_near_a_frequency(modulus):
     assert np.all(np.diff(values.real) > -1e-6)
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_real_problem_has_its_pairs_in_order_on_either_build(count):
+    W, _, _ = beam(2, 10, (2,))
+    a, b = forms.hessian(W), forms.mass(W)
+    values, _ = eigensolve(a, b, SUPPORTED, count=count, damping=2 * b)
+    assert values[0] == pytest.approx(-1 + 1j * np.sqrt(BEAM[0] - 1))
+    assert values.sum() == pytest.approx(values[0] - count + 1)
+
+
 def test_complex_forms_need_their_conjugates():
     W, w, v = beam(2, 4)
     a, b, bare = forms.hessian(W), forms.mass(W), 1j * w * v * dx
