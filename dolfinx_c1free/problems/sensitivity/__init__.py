@@ -51,7 +51,7 @@ _NOT_HELD = (
 )
 
 
-def sensitivity(problem: Any, J: ufl.Form | int, control: Any, *, gap: float = 1e-3) -> Any:
+def sensitivity(problem: Any, J: Any, control: Any, *, gap: float = 1e-3) -> Any:
     """The derivative of a functional of a problem's solution, or of an eigenvalue. Collective.
 
     It takes at most one transposed solve, however many entries the control has. A linear problem

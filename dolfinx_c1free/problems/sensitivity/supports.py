@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -19,6 +19,7 @@ from dolfinx_c1free.conditions.support import label
 from dolfinx_c1free.errors import C1FreeError, failing_together
 from dolfinx_c1free.expressions import Tabulator
 from dolfinx_c1free.geometry.simplex import Array, barycentric
+from dolfinx_c1free.linalg.blocks import Term
 from dolfinx_c1free.parallel.scalars import by_parts
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, quietly
 from dolfinx_c1free.problems.sensitivity.functional import (
@@ -192,7 +193,7 @@ class SupportTerms:
         found[indices] = -((r * adjoint.conj() + mu * w) @ to_space)[:, 0]
         return found[own]
 
-    def _by_phase(self, windings: Array) -> complex:
+    def _by_phase(self, windings: np.ndarray) -> Any:
         """A cell sees an unknown times exp(i n phase), so its values X and Λ change by i n times.
 
         ℒ then changes by the work of each cell's own residuals, which do not cancel across a face.
@@ -200,13 +201,13 @@ class SupportTerms:
         lagrangian, product = self._lagrangian, self._problem.system.product
         where = product.unknowns.all_cells, self._space.identity, None
         X, L = (product.unknowns.evaluate(*where, x)[:, 0] for x in self._states)
-        L, slope, seams = L.conj(), 0.0, windings.any(axis=1)
+        L, slope, seams = L.conj(), 0j, windings.any(axis=1)
 
-        def values(cells: Array, table: Array, own: Array) -> Array:
+        def values(cells: np.ndarray, table: Array, own: Array) -> Array:
             return np.einsum("qsw,cw->cqs", table, own[cells[seams[cells]]])[..., None]
 
         for terms, factor in lagrangian.matrices:
-            for cells, test, D, trial in terms:
+            for cells, test, D, trial in cast(list[Term], terms):
                 for left, right in (windings * L, X), (L, -windings * X):
                     forces = D[seams[cells]] @ values(cells, trial, right)
                     slope += factor * np.sum(values(cells, test, left) * forces)
