@@ -16,7 +16,7 @@ from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.maps import symmetric_power
 from dolfinx_c1free.geometry.simplex import Array, barycentric
-from dolfinx_c1free.spaces.components import Lagrange
+from dolfinx_c1free.spaces.components import Lagrange, Spline
 from dolfinx_c1free.spaces.product import ProductSpace, Slot
 from dolfinx_c1free.topology.entities import vertices_of
 
@@ -113,7 +113,7 @@ def _continuous_part(
     along = np.eye(cell.dim) - squares
     part[..., 0, 0], part[..., first, first] = 1, along
     part[..., second, second] = symmetric_power(along, 2).transpose(2, 3, 0, 1)
-    if not isinstance(component, Lagrange):
+    if isinstance(component, Spline):
         smooth = ~component.kinked[cells, facet]
         across = squares[smooth][..., a, b]
         part[smooth] = identity

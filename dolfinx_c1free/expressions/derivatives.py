@@ -111,6 +111,7 @@ def _on(factor: Any, side: int | None) -> Scalar:
 
 
 def chain_rule(node: Node, slopes: list[Scalar], mean_at_ties: bool) -> Scalar:
+    """The derivative of an operation, from those of its operands."""
     kind = node.kind
     if all(slope == 0 for slope in slopes):
         return 0.0

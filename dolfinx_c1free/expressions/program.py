@@ -72,7 +72,7 @@ class Program:
 
         self._nodes = nodes
 
-    def on(self, surface: Surface) -> "Program":
+    def on(self, surface: Surface | None) -> "Program":
         """The same on another surface."""
         moved = copy(self)
         moved._leaves = partial(self._leaves, surface=surface)
