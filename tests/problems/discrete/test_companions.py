@@ -252,6 +252,20 @@ def test_energy_tells_which_mesh_has_the_smooth_field():
     assert smooth_mesh([p.function_space, w.function_space], blocks, None) is beam
 
 
+def test_scalar_beam_presses_on_a_vector_solid():
+    """A unit load stretches a spring by 1, and a unit square with E = 1 and ν = 0 as much."""
+    strip = Strip()
+    V = fem.functionspace(strip.mesh, ("Lagrange", 1, (2,)))
+    (w, u), (v, s) = arguments(strip.W, V)
+    a = inner(grad(grad(w)), grad(grad(v))) * dx(strip.beam) + inner(w - u[1], v - s[1]) * strip.ds
+    a += inner(ufl.sym(grad(u)), grad(s)) * dx(strip.mesh)
+    bottom = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 0))
+    bcs = [c1free.guided(), fem.dirichletbc(np.zeros(2, PETSc.ScalarType), bottom, V)]
+    w, u = c1free.solve(a, inner(1, v) * dx(strip.beam), bcs, entity_maps=strip.maps)
+    assert nodal_error(w, lambda x: 2) < 1e-10
+    assert nodal_error(u, lambda x: np.outer(x[1], [0, 1]).ravel()) < 1e-10
+
+
 def test_beam_swings_on_a_massless_membrane():
     """The spring and the membrane are in series, so w'' + w / 2 = 1."""
     strip = Strip()

@@ -75,11 +75,7 @@ class CompiledForm:
         if compiled.rank == 1:
             self._assembled = fem.assemble_vector(compiled).array.copy()
         else:
-            # The columns after the space's own are for other ranks' entries, which are not sent.
-            dofmap = self.form.arguments()[1].ufl_function_space().dofmap
-            size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
-            matrix = fem.assemble_matrix(compiled)
-            self._assembled = csr_array(matrix.to_scipy(ghosted=True))[:, :size].copy()
+            self._assembled = csr_array(fem.assemble_matrix(compiled).to_scipy()).copy()
             self._assembled.eliminate_zeros()
         self._seen = [np.array(array) for array in state]
         return self._assembled
@@ -110,9 +106,28 @@ class CompiledForm:
             ) from None
         except ComplexComparisonError:
             raise C1FreeError("A complex term compares values. Take their ufl.real.") from None
+        if len(form.arguments()) == 2:
+            form = ufl.replace(form, {own: _unblocked(own) for own in form.arguments()})
         with failing_together(self._comm, _FAILURE):
             compiled = fem.form(form, dtype, *map(dict, options), entity_maps=list(maps) or None)
         return compiled, copies
+
+
+def _unblocked(argument: ufl.Argument) -> ufl.Argument:
+    """The same with its entries numbered singly, and its ghosts as this rank's own. Collective.
+
+    DOLFINx's own matrices cannot join spaces of different block sizes, as a vector and a scalar.
+    """
+    space = argument.ufl_function_space()
+    given, nodes, own = space.dofmap, space.dofmap.index_map, compat.compiled(space)
+    cells = given.bs * given.list[:, :, None] + np.arange(given.bs, dtype=np.int32)
+    listed = cpp.graph.AdjacencyList_int32(cells.reshape(len(cells), given.bs * cells.shape[1]))
+    size = given.bs * (nodes.size_local + nodes.num_ghosts)
+    entries = compat.compiled(compat.create_index_map(space.mesh.comm, size))
+    dofmap = cpp.fem.DofMap(compat.compiled(given.dof_layout), entries, 1, listed, 1)
+    plain = type(own)(own.mesh, own.element, dofmap)
+    space = fem.FunctionSpace(space.mesh, space.ufl_element(), plain)
+    return ufl.Argument(space, argument.number(), argument.part())
 
 
 def _values(given: Any) -> np.ndarray:
