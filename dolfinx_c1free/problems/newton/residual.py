@@ -86,19 +86,22 @@ class Residual:
     def admitted(self, values: Array) -> Array:
         """Values whose type all ranks agree on, unless they are complex and must not be."""
         if np.iscomplexobj(values) and np.iscomplexobj(values := common(self.comm, values)):
-            if self.real_for:
-                raise C1FreeError(
-                    f"{self.real_for} needs real numbers, but u, F or the supports' data are "
-                    "complex. Solve for the real and imaginary parts as two components."
-                )
-            if not all(np.iscomplexobj(u.x.array) for u in self._functions):
-                raise C1FreeError(
-                    "The problem is complex, but u is real. Make it, and any of its rates, with "
-                    "fem.Function(V, dtype=np.complex128)."
-                )
-            self.problem.check_conjugates()
-            self._is_complex = True
+            self._turn_complex()
         return values
+
+    def _turn_complex(self) -> None:
+        if self.real_for:
+            raise C1FreeError(
+                f"{self.real_for} needs real numbers, but u, F or the supports' data are "
+                "complex. Solve for the real and imaginary parts as two components."
+            )
+        if not all(np.iscomplexobj(u.x.array) for u in self._functions):
+            raise C1FreeError(
+                "The problem is complex, but u is real. Make it, and any of its rates, with "
+                "fem.Function(V, dtype=np.complex128)."
+            )
+        self.problem.check_conjugates()
+        self._is_complex = True
 
     @cached_property
     def _wirtinger(self) -> Wirtinger | None:
@@ -128,11 +131,12 @@ class Residual:
 
     def product(self, vector: Array) -> Array:
         """A x + Cᵀ r − Gᵀ z, where A is the Jacobian of F from the last `linearise`."""
-        x, r, z = self.split(vector)
+        # After a failed line search PETSc tries a random vector, with imaginary parts too.
+        x, r, z = self.split(vector if self._is_complex else vector.real.copy())
         problem, pair = self.problem, self._pair
         terms = [*(pair.P if pair else problem.matrix).terms, *problem.springs()]
         forces = problem.apply([*terms, *problem.fold_terms], x) + self._reactions(r, z)
-        return self.admitted(forces + pair.conjugate_part(x) if pair else forces)
+        return forces + pair.conjugate_part(x) if pair else forces
 
     def _reactions(self, r: Array, z: Array) -> Array:
         """Cᵀ r − Gᵀ z."""
@@ -197,7 +201,7 @@ class Residual:
         self._pair = self._wirtinger if self._is_complex else None
         (self._pair or self.problem).update(self.assign(x))
         if self.problem.matrix.is_complex:
-            self.admitted(np.array([1j]))
+            self._turn_complex()
 
     def _stiffer_side(self) -> Array:
         """The tiny constant state, above or below zero, at which the Jacobian is the stiffer.
