@@ -378,9 +378,11 @@ def optimal_thickness(demo):
 
     # Between its bounds, more thickness gains the same everywhere. Compliance needs no adjoint.
     t, s, H = demo.t, ufl.TestFunction(demo.T), ufl.grad(ufl.grad(demo.w))
-    energy = 1800 * t**2 * (0.7 * ufl.inner(H, H) + 0.3 * ufl.tr(H) ** 2) * s
+    energy = 1800 * t**2 * (0.7 * ufl.inner(H, H) + 0.3 * ufl.tr(H) ** 2) * ufl.conj(s)
     gain = energy - 2 * demo.alpha * ufl.inner(ufl.grad(t), ufl.grad(s))
-    gains, areas = (fem.assemble_vector(fem.form(f * ufl.dx)).array for f in (gain, s))
+    gains, areas = (
+        fem.assemble_vector(fem.form(f * ufl.dx)).array.real for f in (gain, ufl.conj(s))
+    )
     between = (gains / areas)[np.abs(t.x.array - 1) < 0.499]
     assert between == approx(np.full_like(between, between.mean()), rel=0.02)
     assert areas @ t.x.array == approx(1, rel=1e-9)
