@@ -166,14 +166,15 @@ def _real_blocks(terms: Sequence[Term], order: Indices, width: int) -> Iterator[
         shared = 2 * size <= len(term.cells) * term.D.shape[2]
         small = shared and (size + sum(f.shape[1] for f in factors)) * width**2 <= _LARGEST_TENSORS
         if size <= _FEW_FACTORS and common and small:
-            factors.append(np.zeros((count, size)))
-            factors[-1][term.cells] = term.D.reshape(-1, size)
-            tensored.append(term)
+            tensored.append(_by_entry(term))
+            factors.append(np.zeros((count, tensored[-1][0].shape[1])))
+            factors[-1][term.cells] = tensored[-1][0]
         else:
             by_position = np.argsort(position[term.cells], kind="stable")
             products = _kernels.Blocks(*map(np.ascontiguousarray, term))
             others.append((products, by_position, position[term.cells][by_position]))
     all_factors, tensor = np.hstack(factors)[order], _reference_tensors(tensored, width)
+    del factors, tensored  # They would stay for as long as the factorisation takes.
 
     step = max(_BATCH // width**2, min(8, _LARGEST_BATCH // width**2), 1)
     buffer = np.empty((min(step, count), width * width))
@@ -188,14 +189,27 @@ def _real_blocks(terms: Sequence[Term], order: Indices, width: int) -> Iterator[
         yield blocks
 
 
-def _reference_tensors(terms: Sequence[Term], width: int) -> Array:
+def _by_entry(term: Term) -> tuple[Array, Array, Array]:
+    """D's distinct entries, a row for each cell, and the two tables that each multiplies.
+
+    Those have shape (groups, entries, rows, width). A D that serves all points has one group.
+    """
+    count, groups, s, t = term.D.shape
+    test, trial = (B.reshape(groups, -1, *B.shape[1:]).swapaxes(1, 2) for B in term[1::2])
+    i, j = np.divmod(np.arange(s * t), t)
+    if not term.is_symmetric():
+        return term.D.reshape(count, -1), test[:, i], trial[:, j]
+    # An entry stands for its mirror image too, which on the diagonal is itself.
+    i, j = i[i <= j], j[i <= j]
+    left, right = (np.concatenate([test[:, a], test[:, b]], axis=2) for a, b in ((i, j), (j, i)))
+    return (term.D[:, :, i, j] / (1 + (i == j))).reshape(count, -1), left, right
+
+
+def _reference_tensors(terms: Sequence[tuple[Array, Array, Array]], width: int) -> Array:
     """What each entry of a cell's D multiplies, term after term, shape (entries, width²)."""
-    sizes = [term.D[0].size for term in terms]
+    sizes = [len(left) * left.shape[1] for _, left, _ in terms]
     tensors = np.empty((sum(sizes), width, width))
-    for term, end, size in zip(terms, np.cumsum(sizes), sizes, strict=True):
-        # A D that serves all points multiplies the sum over them.
-        groups = term.D.shape[1]
-        test, trial = (t.reshape(groups, -1, *t.shape[1:]) for t in (term.test, term.trial))
-        part = tensors[end - size : end].reshape(*term.D.shape[1:], width, width)
-        np.matmul(test.transpose(0, 2, 3, 1)[:, :, None], trial.swapaxes(1, 2)[:, None], out=part)
+    for (_, left, right), end, size in zip(terms, np.cumsum(sizes), sizes, strict=True):
+        part = tensors[end - size : end].reshape(*left.shape[:2], width, width)
+        np.matmul(left.swapaxes(2, 3), right, out=part)
     return tensors.reshape(-1, width * width)

@@ -5,14 +5,20 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import cast
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import numpy as np
+
 from dolfinx_c1free.errors import raise_together
 
-REMEDY = "Use fewer cells or a lower degree, or run with more memory or on more machines."
+REMEDY = (
+    "Use fewer cells or a lower degree, run with more memory or on more machines, or set "
+    "mat_mumps_icntl_22 to 1, which keeps the factors on disk."
+)
 _ROOT = Path("/")
 # A choice: fewer bytes than this are not worth reading the system's files for.
 _LITTLE = 1 << 24
@@ -56,6 +62,24 @@ def allocating(comm: MPI.Comm, purpose: str) -> Iterator[None]:
             raise
         message = f"The memory ran out during {purpose}. {REMEDY}"
     raise_together(comm, message)
+
+
+def on_disk(comm: MPI.Comm, size: int, dtype: np.dtype, folder: str) -> np.ndarray:
+    """An array in a nameless file, which is in memory only as far as there is room. Collective."""
+    message, length = None, size * dtype.itemsize
+    try:
+        with TemporaryFile(dir=folder) as file:
+            # Unless the space is claimed first, a full disk kills the process as it writes.
+            if length and hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, length)
+            array = np.memmap(file, dtype, shape=size) if size else np.empty(0, dtype)
+    except OSError as error:
+        message = (
+            f"The factors need {format_bytes(length)} in {folder!r}: {error.strerror}. Set "
+            "mat_mumps_ooc_tmpdir to a folder that has the room."
+        )
+    raise_together(comm, message)
+    return array
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:

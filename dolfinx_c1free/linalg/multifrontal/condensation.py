@@ -6,6 +6,7 @@ degree 7) takes 1,436 and 465 against 1,647 and 489. DOLFINx's cube (3,072 cells
 157 and 80 against 160 and 80.
 """
 
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from dolfinx_c1free.linalg import _kernels
 from dolfinx_c1free.linalg.blocks import AnyTerm, Sparse, cell_blocks
 from dolfinx_c1free.linalg.direct import DirectSolver, FactorisationError
 from dolfinx_c1free.linalg.layout import Array
-from dolfinx_c1free.linalg.memory import allocating, require_memory
+from dolfinx_c1free.linalg.memory import allocating, on_disk, require_memory
 from dolfinx_c1free.linalg.multifrontal.dependents import Dependents, FacetRows
 from dolfinx_c1free.linalg.multifrontal.skeleton import Skeleton, SparseRows
 from dolfinx_c1free.linalg.runtime import logged
@@ -77,6 +78,11 @@ class Condensation:
         self.patch_size, self._symmetric = patch_size, symmetric or self._hermitian
         self.direct = DirectSolver(comm, prefix, symmetric, self._dtype, self._hermitian)
         self._factors, self._real = np.empty(0, self._dtype), self._dtype.kind != "c"
+        # Where MUMPS is told to keep its factors on disk, ours go too.
+        options, self._folder = PETSc.Options(prefix), ""
+        if options.getString("mat_mumps_icntl_22", "0") != "0":
+            default = os.environ.get("MUMPS_OOC_TMPDIR") or "/tmp"
+            self._folder = options.getString("mat_mumps_ooc_tmpdir", default) or default
         with logged("Order"):
             coupled = np.zeros(self._layout.size, dtype=bool)
             for D in sparse:
@@ -161,6 +167,9 @@ class Condensation:
         size, dtype, phases = solver.factor_size(cholesky), self._dtype, self._unknowns.phases
         if renew := done is None and self._factors.size != size:
             self._factors = np.empty(0, dtype)
+        if self._folder and self._layout.comm.allreduce(renew, op=MPI.LOR):
+            array = on_disk(self._layout.comm, size * renew, dtype, self._folder)
+            self._factors, renew = array if renew else self._factors, False
         self._require_room(size if renew else 0, solver.work_size(cholesky) if done is None else 0)
         with allocating(self._layout.comm, _PURPOSE):
             if done is not None:
@@ -233,10 +242,8 @@ class Condensation:
         return (x.conj() if conjugate else x).reshape(b.shape)
 
     def _substitute(self, b: Array, transpose: bool, x: Array) -> None:
-        shared, owned = (
-            np.empty((len(self._skeleton.rows), len(b)), b.dtype),
-            b[:, self._skeleton.owned],
-        )
+        shared = np.empty((len(self._skeleton.rows), len(b)), b.dtype)
+        owned = b[:, self._skeleton.owned]
         with allocating(self._layout.comm, "the substitution"):
             self._multifrontal.forward(transpose, b, shared)
         if self.skeleton_size:
