@@ -27,7 +27,7 @@ def flattened(expressions):
 
 def assert_matches_compiled(expressions, msh):
     expression, cells = flattened(expressions), owned(msh)
-    expected = fem.Expression(expression, POINTS, comm=msh.comm).eval(msh, cells)
+    expected = fem.Expression(expression, POINTS, comm=msh.comm, dtype=np.float64).eval(msh, cells)
     expected = expected.reshape(len(cells), len(POINTS), len(expression))
     tabulate = Tabulator(expression, msh)
     np.testing.assert_allclose(tabulate(cells, POINTS), expected, rtol=1e-10, atol=1e-10)
