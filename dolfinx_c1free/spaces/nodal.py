@@ -24,14 +24,14 @@ class NodalMap(NamedTuple):
 
 def nodal_map(fields: Fields, space: ProductSpace, block: int) -> NodalMap:
     """Each entry comes from one cell: on C¹ functions all that share it agree. Collective."""
-    components, parts = range(*fields.offsets[block : block + 2]), []
+    components, parts = range(*fields.offsets[block : block + 2]), list[tuple]()
     for k in components:
         if fields.of_component[k].companion:
             dofs = space.dofs(k, "value").ravel()
             parts.append((fields.entries(k), dofs, np.ones(len(dofs))))
         else:
             nodes, dofs, rows = _rows(fields, space, k)
-            parts.append((np.repeat(fields.entries(k)[nodes], dofs.shape[1]), dofs, rows))
+            parts.append((np.broadcast_to(fields.entries(k)[nodes, None], rows.shape), dofs, rows))
     entries, dofs, values = (np.concatenate(side, axis=None) for side in zip(*parts, strict=True))
     size, kept = sum(len(fields.entries(k)) for k in components), values != 0
     matrix = csr_array((values[kept], (entries[kept], dofs[kept])), (size, space.layout.size))

@@ -236,7 +236,7 @@ def test_nonlinear_spring_between_a_beam_and_a_membrane(height):
         problem.solve()
         # From the root, Newton's method must see that only round-off is left.
         problem.solve()
-        with pytest.raises(C1FreeError, match="not available"):
+        with pytest.raises(C1FreeError, match="companion fields"):
             c1free.estimate_error(problem)
     assert nodal_error(p, lambda x: 10 * np.minimum(x[1], height)) < 1e-9
     assert nodal_error(w, lambda x: 10 * height + 2) < 1e-9
@@ -252,6 +252,7 @@ def test_energy_tells_which_mesh_has_the_smooth_field():
     assert smooth_mesh([p.function_space, w.function_space], blocks, None) is beam
 
 
+@pytest.mark.parallel
 def test_scalar_beam_presses_on_a_vector_solid():
     """A unit load stretches a spring by 1, and a unit square with E = 1 and ν = 0 as much."""
     strip = Strip()
