@@ -7,7 +7,7 @@ is integrated on the surface that those describe. Only the solver's `Geometry` c
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -250,7 +250,7 @@ def _projected(space: ProductSpace, start: Array, element: Element) -> Array:
     second = maps.at(points).derivatives(2).transpose(1, 2, 3, 0)
     own = np.concatenate([x, np.broadcast_to(second, (*x.shape[:3], 3))], axis=3)
     with projection(space) as system:
-        cells, table, D, _ = system.product.terms[0]
+        cells, table, D, _ = cast(Term, system.product.terms[0])
         misfit = own * np.sqrt(weights)[:, None] - unknowns.evaluate(cells, table, None, start)
         loads = np.zeros_like(start)
         unknowns.integrate(cells, table, D, misfit, loads)

@@ -106,13 +106,13 @@ class FormDerivative:
         for index, scalar in np.ndenumerate(integral.coefficients):
             if scalar != 0:
                 slots = [integral.sided[side][i][:2] for side, i in enumerate(index)]
-                own = [jets[side][k][jet] for side, (k, jet) in enumerate(slots)]
+                pair = [jets[side][k][jet] for side, (k, jet) in enumerate(slots)]
                 weighted = weights * sweep(scalar)
                 if np.iscomplexobj(weighted) and not np.iscomplexobj(density):
                     raise refusal("a complex form of a real solution", "Take its real part.")
                 for side, (k, jet) in enumerate(slots):
-                    on(side, k)[jet] += weighted * own[1 - side] if len(own) > 1 else weighted
-                product = own[0] * own[1] if len(own) > 1 else own[0] if own else 1.0
+                    on(side, k)[jet] += weighted * pair[1 - side] if len(pair) > 1 else weighted
+                product = pair[0] * pair[1] if len(pair) > 1 else pair[0] if pair else 1.0
                 density += weighted * product
                 bound += np.abs(weighted * product) if share < 1 else 0
                 seeds.append((scalar, weights * product))

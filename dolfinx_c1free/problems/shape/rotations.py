@@ -18,7 +18,7 @@ from dolfinx_c1free.geometry.boundary import Neighbours
 from dolfinx_c1free.geometry.cells import Geometry
 from dolfinx_c1free.geometry.maps import invert
 from dolfinx_c1free.geometry.simplex import Array
-from dolfinx_c1free.linalg.blocks import Rows, Term
+from dolfinx_c1free.linalg.blocks import Rows
 from dolfinx_c1free.problems.shape.variation import ShapeDerivative
 from dolfinx_c1free.spaces.nodes import Nodes
 from dolfinx_c1free.spaces.product import ProductSpace
@@ -30,8 +30,8 @@ def add_rows(forces: Array, rows: Rows, multiplier: Array) -> None:
     np.add.at(forces, rows.cells, np.tensordot(values, rows.table, 2))
 
 
-def add_terms(forces: Array, space: ProductSpace, terms: Iterable[Term], local: Array) -> None:
-    """Likewise each cell's A x."""
+def add_terms(forces: Array, space: ProductSpace, terms: Iterable[Any], local: Array) -> None:
+    """Likewise each cell's A x, where A is a sum of `Term`s."""
     for cells, test, D, trial in terms:
         np.add.at(
             forces, cells, np.tensordot(space.unknowns.evaluate(cells, trial, D, local), test, 2)
@@ -70,7 +70,9 @@ class NodalJacobians:
         work = (theta[..., None] * found[:, :, None]).real
         self.weights += work[:, :count]
         if len(names) > 1:
-            np.add.at(self.weights, (slice(None), self.closures.ravel()), work[:, count:])
+            np.add.at(
+                self.weights.swapaxes(0, 1), self.closures.ravel(), work[:, count:].swapaxes(0, 1)
+            )
 
     def directions(self, values: npt.NDArray, slopes: npt.NDArray | None = None) -> Directions:
         """Those of facets that hold w, or its slope, with `node` numbered in the cell."""

@@ -114,7 +114,7 @@ class SupportDerivative:
                     gradients[rows, :gdim] = found[:, 0]
         return gradients
 
-    def _at_vertices(self, k: int, supports: Sequence[Any], named: Sequence[Array]) -> None:
+    def _at_vertices(self, k: int, supports: Sequence[Any], named: Sequence[Any]) -> None:
         """A held vertex takes the mean of the values on its facets."""
         cell, vertices = self._geometry.simplex, self._conditions.vertices
         ends = vertices.of_cells[:, cell.facets]
@@ -213,7 +213,7 @@ class SupportDerivative:
             r, mu = -moments[..., None, None]
             on_state = mu * gradient + nonlinear * r * bent
             found[:, rows] = r * gradient, on_state, r * bent + mu * curved
-        if moduli is not None and not support.rigid:
+        if moduli is not None and isinstance(support, Hinge) and not support.rigid:
             T = angles._rest[:, :, 0]
             found[2, :, :, 0] += (moduli * work / (T * T).sum(axis=2))[..., None] * T
             self._on_sides(support.stiffness, (work + sides.across(work)).real / 2, support)

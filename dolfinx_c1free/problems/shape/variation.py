@@ -59,7 +59,8 @@ class Sweep:
 
     def adjoints(self, seeds: Sequence[tuple[Scalar, Array]]) -> dict[Node, Array]:
         """For each leaf but Constants, the a with δ Re Σ weights · scalar = Re Σ a δ leaf."""
-        nodes, active = ordered(scalar for scalar, _ in seeds), set()
+        nodes = ordered(scalar for scalar, _ in seeds)
+        active: set[Node] = set()
         for node in nodes:
             if active.intersection(node.operands) if node.operands else node.kind != "constant":
                 active.add(node)
