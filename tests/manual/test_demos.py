@@ -26,7 +26,7 @@ SLOW = {"obstacle", "optimal_thickness", "band_diagram", "cahn_hilliard", "cahn_
 SLOW |= {"chladni", "g_shaped_plate", "adaptive_l", "von_karman", "buckling", "floor_slab"}
 SLOW |= {"scordelis_lo", "struck_plate", "outer_coupling", "phase_field_crystal"}
 SLOW |= {"panel_flutter", "cahn_hilliard_sphere", "i_beam", "vessel", "snap_through"}
-SLOW |= {"optimal_buckling"}
+SLOW |= {"optimal_hole", "optimal_buckling"}
 # The others also write a file for ParaView.
 PICTURE_ONLY = {"band_diagram", "buckling", "chladni", "outer_coupling", "struck_plate"}
 PICTURE_ONLY |= {"snap_through"}
@@ -358,6 +358,14 @@ def optimal_buckling(demo):
     A = xx.T * D @ (xx + 0.3 * yy) + yy.T * D @ (yy + 0.3 * xx) + 1.4 * xy.T * D @ xy
     assert demo.optimal == approx(4 * np.linalg.eigvalsh(A)[:3] / np.pi**2, rel=2e-3)
     assert 1.2 * 4.5 < demo.optimal[0] > 0.99 * demo.optimal[1]
+
+
+@check
+def optimal_hole(demo):
+    # In an infinite plate: Goodier's peak at a circle, and the ellipse of equal moments.
+    assert demo.before == approx(3 + 2 * 1.3 / 3.3, rel=0.005)
+    assert demo.after == approx(3, rel=0.05)
+    assert demo.ratio == approx(2, rel=0.05)
 
 
 @check

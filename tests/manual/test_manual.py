@@ -141,6 +141,13 @@ def structures(page):
 
 
 @check
+def shape(page):
+    # A cantilever of length l has J = l⁵ / 20, and the deflection l⁴ / 8 at its tip.
+    assert page.rate == approx(5 / 20, rel=1e-9)
+    assert page.tip == approx([2], rel=1e-9)
+
+
+@check
 def sensitivity(page):
     # J = q / (20 t³) for the cantilever.
     assert page.by_load == approx(1 / 20, rel=1e-9)
