@@ -12,13 +12,14 @@ BENCHMARK_ARGS ?=
 # $(call with,EXTRAS) COMMAND runs a command in that environment.
 with = $(PYTHON) tools/environment.py "$(1)"
 
-.PHONY: help install demo test test-serial test-parallel test-slow test-debian lint docs benchmark check-wheel check-releases
+.PHONY: help install demo test test-serial test-parallel test-slow test-complex test-debian lint docs benchmark check-wheel check-releases
 .NOTPARALLEL:
 
 help:
 	@echo "make demo         solve the L-shaped plate and draw it"
 	@echo "make test         run the tests on one rank, then the core ones on $(RANKS)"
 	@echo "make test-slow    run the slow ones, then the other parallel ones on 3 and 4 ranks"
+	@echo "make test-complex run the core tests on the complex build, on 1 and $(RANKS) ranks"
 	@echo "make test-debian  run the core tests on Debian 13's DOLFINx, in a chroot"
 	@echo "make lint         run ruff, mypy and import-linter"
 	@echo "make docs         build the manual in docs/_build/html"
@@ -47,6 +48,10 @@ test-slow:
 	$(MAKE) test-serial MARKS=slow
 	$(MAKE) test-parallel MARKS=slow
 	$(MAKE) test-parallel MARKS="not slow" RANKS="3 4"
+
+test-complex:
+	MPIEXEC="$(MPIEXEC)" RANKS="$(RANKS)" WORKERS="$(WORKERS)" \
+	  $(call with,wheels-complex test-core) sh tools/test_complex.sh $(PYTEST_ARGS)
 
 test-debian:
 	sh tools/test_debian.sh $(PYTEST_ARGS)

@@ -2,6 +2,7 @@
 
 Usage: python3 tools/environment.py "EXTRA ..." COMMAND ...
 
+The extra `wheels-complex` asks for the complex build of DOLFINx. Otherwise either will do.
 This file picks or creates the environment, so it must also run on an old Python.
 """
 
@@ -22,7 +23,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 import dolfinx, numpy
 assert sys.version_info >= (3, 11) and tuple(map(int, dolfinx.__version__.split(".")[:2])) >= (0, 9)
-assert PETSc.ScalarType is numpy.float64
+assert numpy.dtype(PETSc.ScalarType).name in {scalars}
 """
 TAKES_WHEELS = """
 import ensurepip, sys, sysconfig
@@ -68,36 +69,39 @@ def virtual_environment(folder: Path, base: str, *options: str) -> str:
     return str(folder / "bin" / "python")
 
 
-def choose() -> "tuple[str, list[str]]":
+def choose(complex_build: bool) -> "tuple[str, list[str]]":
     """An interpreter, and the extras it needs in order to have DOLFINx."""
     active = sys.executable
-    if passes(active, HAS_DOLFINX):
+    scalars = ["complex128"] if complex_build else ["float64", "complex128"]
+    if passes(active, HAS_DOLFINX.format(scalars=scalars)):
         if passes(active, TAKES_PACKAGES):
             return active, []
         # DOLFINx from apt, or a shared installation: leave it as it is and build on top of it.
         return virtual_environment(ROOT / ".venv-system", active, "--system-site-packages"), []
 
-    folder = ROOT / ".venv"
+    suffix = "-complex" * complex_build
+    folder = ROOT / f".venv{suffix}"
     base = active
     if not folder.exists():
         base = next((python for python in interpreters() if passes(python, TAKES_WHEELS)), "")
         if not base:
             sys.exit(
-                f"{active} has no DOLFINx 0.9 or later with real, double-precision petsc4py, and "
-                "the DOLFINx wheel needs Python 3.12 or later with its venv module. Activate an "
-                "environment with DOLFINx, or install such a Python (uv python install 3.12)."
+                f"{active} has no DOLFINx 0.9 or later with petsc4py in {' or '.join(scalars)}, "
+                "and the DOLFINx wheel needs Python 3.12 or later with its venv module. Activate "
+                "an environment with DOLFINx, or install such a Python (uv python install 3.12)."
             )
     python = virtual_environment(folder, base)
     if not passes(python, TAKES_WHEELS):
         sys.exit(f"{folder} is broken or older than Python 3.12. Remove it and try again.")
-    return python, ["wheels"]
+    return python, [f"wheels{suffix}"]
 
 
 def main() -> None:
     """Install what is missing, then become the command."""
-    extras, *command = sys.argv[1:]
-    python, needed = choose()
-    install = subprocess.run([python, str(TOOLS / "install.py"), *needed, *extras.split()])
+    extras, command = sys.argv[1].split(), sys.argv[2:]
+    python, needed = choose("wheels-complex" in extras)
+    needed += [extra for extra in extras if extra != "wheels-complex"]
+    install = subprocess.run([python, str(TOOLS / "install.py"), *needed])
     if install.returncode:
         sys.exit(install.returncode)
     # So that the environment's own mpiexec is found before the system's.
