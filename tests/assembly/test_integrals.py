@@ -28,7 +28,7 @@ def arguments(msh, degree=5):
 
 
 def assembled(functional):
-    form = fem.form(functional, jit_options=UNOPTIMISED)
+    form = fem.form(functional, dtype=np.float64, jit_options=UNOPTIMISED)
     return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(form))
 
 
@@ -61,7 +61,7 @@ def test_bilinear_form_between_two_spaces_matches_dolfinx(gdim):
     # The second row makes u = g, and the first leaves (w, v) = coupling(g, v).
     a = [[w * v * dx, -coupling(u, v)], [None, inner(u, z) * dx]]
     wh, _ = c1free.solve(a, [None, inner(g, z) * dx])
-    p = fem.Function(f.function_space)
+    p = fem.Function(f.function_space, dtype=np.float64)
     p.interpolate(lambda x: (1 + x[0] - 2 * x[1]) ** 3)
     assert integral(wh * p, msh, 10) == pytest.approx(assembled(coupling(g, p)), rel=1e-9)
 
@@ -69,7 +69,7 @@ def test_bilinear_form_between_two_spaces_matches_dolfinx(gdim):
 def test_derivatives_of_an_energy():
     msh = skewed_mesh()
     _, v = arguments(msh)
-    u, (x, y) = fem.Function(v.ufl_function_space()), ufl.SpatialCoordinate(msh)
+    u, (x, y) = fem.Function(v.ufl_function_space(), dtype=np.float64), ufl.SpatialCoordinate(msh)
     u.interpolate(lambda x: x[0] * x[1] + x[0] ** 2)
     H = ufl.variable(grad(grad(u)))
     energy = (inner(ufl.diff(inner(H, H) ** 2, H), H) + dot(grad(u), grad(u)) ** 2) * dx

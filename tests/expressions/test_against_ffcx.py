@@ -48,7 +48,9 @@ def test_in_cells(kind):
     cells = np.arange(msh.topology.index_map(tdim).size_local, dtype=np.int32)
     assert len(set(CellMap(msh, cells).curved)) == min(kind[2], 2)
     packed = ufl.as_vector(expressions)
-    expected = fem.Expression(packed, points, jit_options=UNOPTIMISED).eval(msh, cells)
+    expected = fem.Expression(packed, points, dtype=np.float64, jit_options=UNOPTIMISED).eval(
+        msh, cells
+    )
     tabulate = Tabulator(packed, msh)
     assert_agree(tabulate(cells, points), expected, expressions)
     # Each cell gets the points in an order of its own.
@@ -81,7 +83,7 @@ def test_on_both_sides_of_facets(kind):
     V = fem.functionspace(msh, ("DG", 0, (len(expressions),)))
     dS = ufl.dS(1, subdomain_data=[(1, pairs.ravel())], degree=2)
     form = ufl.dot(ufl.as_vector(expressions), ufl.TestFunction(V)("+")) * dS
-    vector = fem.assemble_vector(fem.form(form, jit_options=UNOPTIMISED)).array
+    vector = fem.assemble_vector(fem.form(form, dtype=np.float64, jit_options=UNOPTIMISED)).array
     expected = vector.reshape(-1, len(expressions))[V.dofmap.list[:, 0]]
 
     size = ufl.classes.FacetJacobianDeterminant(msh) if tdim > 1 else 1
@@ -105,7 +107,10 @@ def test_on_both_sides_of_facets(kind):
 def test_undefined_values_and_ties():
     msh = random_mesh(2, 2, 1)
     x, y = ufl.SpatialCoordinate(msh)
-    zero, two = fem.Function(fem.functionspace(msh, ("P", 1))), fem.Constant(msh, 2.0)
+    zero, two = (
+        fem.Function(fem.functionspace(msh, ("P", 1)), dtype=np.float64),
+        fem.Constant(msh, 2.0),
+    )
     s = x - 0.4
     root, tie = ufl.sqrt(s), zero * x + fem.Constant(msh, 0.0) * y
     values = [f(*pair) for f in (ufl.max_value, ufl.min_value) for pair in ((root, y), (y, root))]
@@ -117,7 +122,9 @@ def test_undefined_values_and_ties():
     values += [f.dx(0) for f in kinks]
     points, cells = np.array([[0.2, 0.3]]), np.arange(12, dtype=np.int32)
     packed = ufl.as_vector(values)
-    expected = fem.Expression(packed, points, jit_options=UNOPTIMISED).eval(msh, cells)
+    expected = fem.Expression(packed, points, dtype=np.float64, jit_options=UNOPTIMISED).eval(
+        msh, cells
+    )
     assert np.isnan(expected).any() and np.isinf(expected).any()
     np.testing.assert_allclose(Tabulator(packed, msh)(cells, points), expected, rtol=1e-12)
 
@@ -131,5 +138,7 @@ def test_quadrature_elements():
     tabulate, cells = Tabulator(packed, msh), np.arange(12, dtype=np.int32)
     points, weights = basix.make_quadrature(basix.CellType.triangle, 3)
     np.testing.assert_array_equal(tabulate.quadrature[1], weights)
-    expected = fem.Expression(packed, points, jit_options=UNOPTIMISED).eval(msh, cells)
+    expected = fem.Expression(packed, points, dtype=np.float64, jit_options=UNOPTIMISED).eval(
+        msh, cells
+    )
     np.testing.assert_allclose(tabulate(cells, tabulate.quadrature[0]), expected, rtol=1e-12)

@@ -79,10 +79,12 @@ def test_a_projection_does_the_work_of_its_load(kind, listed):
     # One compilation serves every term: a Constant switches each on in turn.
     switches = fem.Constant(msh, np.zeros(len(terms)))
     L = sum(switches[k] * integrand * measure for k, (integrand, measure) in enumerate(terms))
-    smooth = fem.Function(W)
+    smooth = fem.Function(W, dtype=np.float64)
     smooth.interpolate(lambda x: (1 + [0.5, -0.3, 0.2][:tdim] @ x[:tdim]) ** (DEGREE // kind[2]))
     dx = ufl.dx(degree=2 * DEGREE + 2 * (kind[2] - 1))
-    load, mass = (fem.form(f, jit_options=UNOPTIMISED) for f in (L, smooth * v * dx))
+    load, mass = (
+        fem.form(f, dtype=np.float64, jit_options=UNOPTIMISED) for f in (L, smooth * v * dx)
+    )
     problem = c1free.LinearProblem(w * v * dx, L)
     for k, (integrand, measure) in enumerate(terms):
         switches.value[:] = np.arange(len(terms)) == k

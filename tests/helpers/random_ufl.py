@@ -54,7 +54,7 @@ def random_mesh(tdim, gdim, degree, comm=MPI.COMM_SELF):
 
 
 def random_function(msh, element):
-    f = fem.Function(fem.functionspace(msh, element))
+    f = fem.Function(fem.functionspace(msh, element), dtype=np.float64)
     f.x.array[:] = np.random.default_rng(len(f.x.array)).uniform(1, 2, len(f.x.array))
     f.x.scatter_forward()
     return f

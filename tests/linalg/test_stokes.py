@@ -29,18 +29,18 @@ def flow():
     u, v, q = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TestFunction(Q)
     mesh.topology.create_connectivity(1, 2)
     walls = fem.locate_dofs_topological(V, 1, dmesh.exterior_facet_indices(mesh.topology))
-    bcs = [fem.dirichletbc(np.zeros(2), walls, V)]
-    wind, amplitude = fem.Constant(mesh, np.zeros(2)), fem.Constant(mesh, 1.0)
+    bcs = [fem.dirichletbc(np.zeros(2, PETSc.ScalarType), walls, V)]
+    wind, amplitude = (fem.Constant(mesh, np.array(c, PETSc.ScalarType)) for c in ([0, 0], 1))
     x, y = ufl.SpatialCoordinate(mesh)
     velocity = amplitude * x * (1 - x) * y * (1 - y) * ufl.as_vector([1, -2])
     pressure = x**3 - y**2 * x - 1 / 12
     force = ufl.grad(velocity) * wind - ufl.div(ufl.grad(velocity)) + ufl.grad(pressure)
     forms = fem.form(
         [
-            (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(ufl.grad(u) * wind, v)) * ufl.dx,
-            -ufl.div(u) * q * ufl.dx,
-            ufl.dot(force, v) * ufl.dx,
-            -ufl.div(velocity) * q * ufl.dx,
+            (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(ufl.grad(u) * wind, v)) * ufl.dx,
+            -ufl.inner(ufl.div(u), q) * ufl.dx,
+            ufl.inner(force, v) * ufl.dx,
+            -ufl.inner(ufl.div(velocity), q) * ufl.dx,
         ]
     )
 

@@ -44,7 +44,7 @@ def test_operator_and_its_transpose_solve_the_form_and_its_adjoint(method):
     a = forms.hessian(W) + skew * w.dx(0).dx(0) * v.dx(1) * ufl.dx
     # Two supported pieces, so that the three-step method has a circulation row.
     bcs = [c1free.clamped(lambda x: np.isclose(x[0] * (1 - x[0]), 0))]
-    L = (1 + x[0] * x[1]) * v * ufl.dx
+    L = inner(1 + x[0] * x[1], v) * dx
     load = nodal_load(L)
     with c1free.LinearProblem(a, x[1] * v * ufl.dx, bcs, method=method) as problem:
         before = problem.solve().x.array.copy()
@@ -63,7 +63,7 @@ def test_operator_and_its_transpose_solve_the_form_and_its_adjoint(method):
 def test_operator_ignores_support_data_and_the_preconditioner_refuses_them():
     W = square(3, 7)
     x = ufl.SpatialCoordinate(W.mesh)
-    L = (1 + x[0] * x[1]) * ufl.TestFunction(W) * ufl.dx
+    L = inner(1 + x[0] * x[1], ufl.TestFunction(W)) * dx
     with c1free.LinearProblem(forms.hessian(W), None, [c1free.clamped(value=x[0])]) as problem:
         result = product(problem.operator.mult, nodal_load(L), W)
         with pytest.raises(C1FreeError, match="linear"):
@@ -83,16 +83,16 @@ class Membrane:
         (w, t), (v, s) = ([f(V) for V in (W, T)] for f in (ufl.TrialFunction, ufl.TestFunction))
         W.mesh.topology.create_connectivity(1, 2)
         dofs = fem.locate_dofs_topological(T, 1, mesh.exterior_facet_indices(W.mesh.topology))
-        self.held = fem.dirichletbc(0.0, dofs, T)
+        self.held = fem.dirichletbc(PETSc.ScalarType(0), dofs, T)
         self.waves = {m: ufl.sin(m * np.pi * x[0]) * ufl.sin(np.pi * x[1]) for m in (1, 2)}
         self.a = [
-            [forms.hessian(W) + self.k * w * v * ufl.dx, -self.k * t * v * ufl.dx],
+            [forms.hessian(W) + self.k * inner(w, v) * dx, -self.k * inner(t, v) * dx],
             [
-                -self.k * w * s * ufl.dx,
-                (ufl.dot(ufl.grad(t), ufl.grad(s)) + self.k * t * s) * ufl.dx,
+                -self.k * inner(w, s) * dx,
+                (inner(grad(t), grad(s)) + self.k * inner(t, s)) * dx,
             ],
         ]
-        self.L = sum(self.waves.values()) * v * ufl.dx(degree=20)
+        self.L = inner(sum(self.waves.values()), v) * dx(degree=20)
         self.fields = [fem.Function(W), fem.Function(T)]
         self.matrix = nested_matrix(self.a, [self.held])
         self.matrix.assemble()
@@ -210,7 +210,7 @@ def test_faults_after_attaching_stop_the_outer_solve(fault):
 def test_operator_outlives_its_dropped_problem_and_is_freed_after_that():
     W = square(3, 7)
     x = ufl.SpatialCoordinate(W.mesh)
-    a, L = forms.hessian(W), (1 + x[0] * x[1]) * ufl.TestFunction(W) * ufl.dx
+    a, L = forms.hessian(W), inner(1 + x[0] * x[1], ufl.TestFunction(W)) * dx
     problem = c1free.LinearProblem(a, None, SUPPORTS)
     operator, method = problem.operator, weakref.ref(problem.solver.getPythonContext())
     del problem

@@ -135,16 +135,20 @@ def test_z_r_and_kappa_satisfy_the_papers_equations(penalty, tolerance):
         residual[nodes[nodes < len(residual)]] = 0
         return largest(residual) / largest(right)
 
-    poisson = assembled(ufl.dot(ufl.grad(z), ufl.grad(v)) * ufl.dx)
-    assert imbalance(poisson, assembled(v * ufl.dx), W) < 1e-11
+    poisson = assembled(ufl.inner(ufl.grad(z), ufl.grad(v)) * ufl.dx)
+    assert imbalance(poisson, assembled(ufl.conj(v) * ufl.dx), W) < 1e-11
     assert not z.x.array[fem.locate_dofs_topological(W, 1, supported.indices)].any()
 
     psi, n = ufl.TestFunction(theta.function_space), ufl.FacetNormal(mesh)
     ds = ufl.ds(subdomain_data=free)
-    along, weights = n[0] * psi[1] - n[1] * psi[0], fem.Constant(mesh, kappa)
-    left = ufl.inner(ufl.sym(ufl.grad(theta)), ufl.grad(psi)) + r * (psi[1].dx(0) - psi[0].dx(1))
+    along, weights = (
+        ufl.conj(n[0] * psi[1] - n[1] * psi[0]),
+        fem.Constant(mesh, kappa.astype(z.dtype)),
+    )
+    left = ufl.inner(ufl.sym(ufl.grad(theta)), ufl.grad(psi))
+    left += ufl.inner(r, psi[1].dx(0) - psi[0].dx(1))
     left = left * ufl.dx + weights[0] * along * ds(1) + weights[1] * along * ds(2)
-    right = assembled(ufl.dot(ufl.grad(z), psi) * ufl.dx)
+    right = assembled(ufl.inner(ufl.grad(z), psi) * ufl.dx)
     assert kappa.shape == (2,)
     assert imbalance(assembled(left), right, theta.function_space) < tolerance
     assert plates.l2_error(theta, ufl.grad(w)) < 1e-11 * plates.l2_error(w, 0, 1)

@@ -88,7 +88,6 @@ def test_the_midpoint_rule_keeps_the_norm_of_a_wave_function():
     """i u_t = Δ²u + |u|² u."""
     v, u, u_t = unknowns(2)
     msh = u.function_space.mesh
-    x, y = ufl.SpatialCoordinate(msh)
     u.interpolate(lambda x: 40 * x[0] * (1 - x[0]) * x[1] * (1 - x[1]) * (1 + 1j * x[0]))
     F = inner(1j * u_t - abs(u) ** 2 * u, v) * dx - 0.01 * bending(u, v)
     before, start = integral(abs(u) ** 2, msh), at_points(u)

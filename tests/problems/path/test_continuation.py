@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from pytest import approx
 from round_plates import disc
 from scipy.special import ellipk
@@ -20,7 +20,7 @@ COMM, PI = MPI.COMM_WORLD, np.pi
 
 def fields(msh, degree):
     W = fem.functionspace(msh, ("Lagrange", degree))
-    return fem.Function(W), ufl.TestFunction(W), fem.Constant(msh, 0.0)
+    return fem.Function(W), ufl.TestFunction(W), fem.Constant(msh, default_scalar_type(0))
 
 
 def beam(cells=3, degree=9, length=1.0):
@@ -163,7 +163,7 @@ def test_a_perfect_plate_buckles_with_the_stiffness_of_theory():
     points, N = record(
         problem,
         strain,
-        lambda: COMM.allreduce(fem.assemble_scalar(force)),
+        lambda: COMM.allreduce(fem.assemble_scalar(force).real),
         until=40,
         switch=True,
         max_step=40,
