@@ -165,7 +165,10 @@ class Pencil:
         """Whether imaginary coefficients, however small, show A or B not to be Hermitian."""
         terms = [t for t in (*self.a.terms, *self.b.terms) if isinstance(t, Term)]
         blocks = (t.D for t in terms if t.test is t.trial and np.iscomplexobj(t.D))
-        diagonals = (np.einsum("cqii->cqi", D) for D in blocks)
+        diagonals = [np.einsum("cqii->cqi", D) for D in blocks]
+        diagonals += [
+            t.D.diagonal() for t in (*self.a.terms, *self.b.terms) if not isinstance(t, Term)
+        ]
         found = any(np.any(np.abs(d.imag) > _IMAGINARY * np.abs(d)) for d in diagonals)
         return self.comm.allreduce(found, op=MPI.LOR)
 

@@ -353,7 +353,26 @@ class Spectrum:
             rows = self._invert(rows, unit=max(pencil.lowest, abs(pole)))
         A, B = (self._inner(apply(rows), rows) for apply in (pencil.apply_a, pencil.apply_b))
         # Integration by parts leaves terms between cells, as large as the jumps in slope.
-        self._check_symmetry(rows, A, B, pole, max(_ASYMMETRY, pencil.violation))
+        tolerance = max(_ASYMMETRY, pencil.violation)
+        self._check_symmetry(rows, A, B, pole, tolerance)
+        if len(pencil.problem.discretisation.fields) > 1:
+            self._probe_fields(rows, abs(pole) or pencil.lowest, tolerance)
+
+    def _probe_fields(self, rows: Array, offset: float, tolerance: float) -> None:
+        """Check each pair of fields on its own scale, since units can make one dwarf the rest."""
+        pencil, discretisation = self._pencil, self._pencil.problem.discretisation
+        count = len(discretisation.fields)
+        numbers = [i for i, field in enumerate(discretisation.fields) for _ in field.components]
+        field_of = discretisation.space.spread(numbers)[1][: pencil.size]
+        rows = np.concatenate([rows * (field_of == index) for index in range(count)])
+        A, B = (self._inner(apply(rows), rows) for apply in (pencil.apply_a, pencil.apply_b))
+        size, skew = (
+            (np.abs(a) + offset * np.abs(b)).reshape(count, _PROBES, count, -1).max(axis=(1, 3))
+            for a, b in ((A, B), (A - A.conj().T, B - B.conj().T))
+        )
+        roots = np.sqrt(np.diag(size))
+        if np.any(skew > tolerance * (size + size.T + np.outer(roots, roots))):
+            raise UnsymmetricError
 
     def _invert(self, x: Array, accuracy: float | None = None, unit: float = 1.0) -> Array:
         """The operator, unit · (A − σB)⁻¹ B x, without the known modes."""

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from cavity import Cavity
 from dolfinx import fem, mesh
 from round_plates import disc
 from scipy.special import jn_zeros
@@ -160,3 +161,22 @@ def test_pipe_that_conveys_fluid_is_gyroscopic():
     roots = np.diag(np.sqrt(k**4 - 4 * k**2))
     frequency = abs(np.linalg.eigvalsh(1j * np.block([[0 * C, roots], [-roots, -C]]))).min()
     assert values == pytest.approx([1j * frequency, -1j * frequency], rel=1e-8)
+
+
+@pytest.mark.slow
+def test_steel_on_water_is_seen_to_be_unsymmetric_in_millimetres_and_tonnes():
+    """The pressure's terms dwarf the coupling there. Left modes differ, and gradients need them."""
+    tank = mesh.create_rectangle(MPI.COMM_WORLD, [[0, -500], [1000, 0]], (6, 4))
+    top = mesh.locate_entities(tank, 1, lambda x: np.isclose(x[1], 0))
+    lid, to_tank = mesh.create_submesh(tank, 1, top)[:2]
+    ds = ufl.ds(1, domain=tank, subdomain_data=mesh.meshtags(tank, 1, top, 1))
+    W, P = fem.functionspace(lid, ("Lagrange", 6)), fem.functionspace(tank, ("Lagrange", 3))
+    (w, p), (v, q) = ([f(V) for V in (W, P)] for f in (ufl.TrialFunction, ufl.TestFunction))
+    factor, fluid = fem.Constant(lid, 1.0), ufl.inner(ufl.grad(p), ufl.grad(q)) * dx
+    a = [[2e7 * factor * forms.hessian(W), -p * v * ds], [None, fluid]]
+    b = [[forms.mass(W, 78e-9), None], [1e-9 * w * q * ds, p * q / 1480e3**2 * dx]]
+    with EigenProblem(a, b, [c1free.guided()], entity_maps=[to_tank]) as problem:
+        value = problem.solve(3)[0][1].real
+        slope = c1free.sensitivity(problem, 1, factor)
+    ends = [Cavity(2e4 * s, 78, 0.5, 1000, 1480).square_near(value, 1) for s in (0.9999, 1.0001)]
+    assert slope == pytest.approx(np.diff(ends)[0] / 2e-4, rel=1e-5)
