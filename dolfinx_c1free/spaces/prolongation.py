@@ -26,13 +26,13 @@ def prolong(
 ) -> None:
     """Interpolate the entries of Functions, on one mesh unless there is a lineage. Collective."""
     for k, (source, target) in enumerate(zip(old.of_component, new.of_component, strict=True)):
-        nodal = arrays[source.block].real[old.entries(k)][source.nodes.of_cells]
+        nodal = arrays[source.block][old.entries(k)][source.nodes.of_cells]
         points, nodes = target.element.points, target.nodes
         if lineage is None:
             values = nodal @ source.element.tabulate(0, points)[0, ..., 0].T
         else:
             nodal = fetch_rows(nodes.comm, nodal, lineage.cells)
-            values = np.empty(nodes.of_cells.shape)
+            values = np.empty(nodes.of_cells.shape, nodal.dtype)
             for part in (slice(first, first + _BATCH) for first in range(0, len(nodal), _BATCH)):
                 at = barycentric(points) @ lineage.corners[part]
                 table = source.element.tabulate(0, at.reshape(-1, at.shape[2]))
