@@ -53,6 +53,8 @@ class EigenProblem(Problem):
         family: ``"morgan-scott"`` or ``"argyris"``.
         petsc_options: Options for SLEPc (``eps_*``) and the linear solver, without the prefix.
         petsc_options_prefix: Their prefix, ``"c1free_"`` by default.
+        form_compiler_options: As for `LinearProblem`.
+        jit_options: As for `LinearProblem`.
         entity_maps: As for `LinearProblem`.
 
     Attributes:
@@ -82,6 +84,8 @@ class EigenProblem(Problem):
         family: str = "morgan-scott",
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
         entity_maps: Any = None,
     ) -> None:
         self._options = options = SolverOptions.of(None, petsc_options_prefix, petsc_options)
@@ -92,7 +96,9 @@ class EigenProblem(Problem):
         super().__init__(bcs, ())
         with one_thread():
             blocks = matrix_blocks(a, spaces, "a")
-            variational = VariationalProblem.on(spaces, None, None, entity_maps, blocks, smooth)
+            variational = VariationalProblem.on(
+                spaces, form_compiler_options, jit_options, entity_maps, blocks, smooth
+            )
             friction = [] if damping is None else matrix_blocks(damping, spaces, "damping")
             self._blocks = {"a": blocks, "b": matrix_blocks(b, spaces, "b"), "damping": friction}
             # The solver is given a + σc as one form, with the pole σ as a Constant in it.
@@ -228,6 +234,8 @@ def eigensolve(
     family: str = "morgan-scott",
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str | None = None,
+    form_compiler_options: dict[str, Any] | None = None,
+    jit_options: dict[str, Any] | None = None,
     entity_maps: Any = None,
 ) -> tuple[npt.NDArray, list[Any]]:
     """Find λ and C¹ functions w with a(w, v) = λ b(w, v) for all v. Collective; needs SLEPc.
@@ -248,6 +256,8 @@ def eigensolve(
         family=family,
         petsc_options=petsc_options,
         petsc_options_prefix=petsc_options_prefix,
+        form_compiler_options=form_compiler_options,
+        jit_options=jit_options,
         entity_maps=entity_maps,
     ) as problem:
         return problem.solve(count, shift=shift, which=which)
