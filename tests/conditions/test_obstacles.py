@@ -111,12 +111,12 @@ def test_the_nodal_values_solve_the_dense_programme():
     x, v = ufl.SpatialCoordinate(W.mesh), ufl.TestFunction(W)
     bcs = [clamped(west), c1free.hinge(lambda x: np.isclose(x[0], 2 / 3), stiffness=2.0)]
     with c1free.LinearProblem(forms.hessian(W), 30 * v * dx, bcs) as linear:
-        free, nodes = linear.solve().x.array.copy(), W.tabulate_dof_coordinates()
+        free, nodes = linear.solve().x.array.real.copy(), W.tabulate_dof_coordinates()
         load, column = linear.operator.createVecs()
         flexibility = np.empty((len(free), len(free)))
         for load.array[:], row in zip(np.eye(len(free)), flexibility, strict=True):
             linear.operator.mult(load, column)
-            row[:] = column.array
+            row[:] = column.array.real
     # With flexibility = R Rᵀ, the nearest admissible point is a least-distance problem.
     values, vectors = np.linalg.eigh(flexibility)
     R = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-13 * values.max()]

@@ -126,7 +126,7 @@ def test_impossible_fields_are_refused_on_all_ranks():
     for thickness, message in [
         (fem.Constant(square.mesh, -2.0), "thickness is -2"),
         (dented, "thickness takes the value -"),
-        (ufl.sqrt(dented), "thickness takes the value nan"),
+        (ufl.sqrt(dented), "thickness (takes the value nan|is complex)"),
         (ufl.grad(dented), "thickness has shape"),
     ]:
         with pytest.raises(C1FreeError, match=message):
@@ -142,7 +142,8 @@ def test_limits_that_are_possible_are_accepted():
 @pytest.mark.parallel
 def test_stiffness_is_nan_while_a_parameter_is_out_of_range():
     square = Square()
-    nu, t = fem.Constant(square.mesh, 0.0), square.interpolate(lambda x, y: 1 + 0 * x, 1)
+    t = square.interpolate(lambda x, y: 1 + 0 * x, 1)
+    nu = fem.Constant(square.mesh, t.dtype.type(0))
     integral = fem.form(plate.Isotropic(12, nu, t).D * ufl.dx)
     for ratio, thickness, expected in [(0.7, 1, np.nan), (0, -1, np.nan), (0.5, 3, 36)]:
         nu.value, t.x.array[:] = ratio, thickness
