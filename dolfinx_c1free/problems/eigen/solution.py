@@ -105,7 +105,9 @@ class EigenSolution:
     def cluster(self, index: int, tolerance: float = 1e-6) -> Cluster:
         """All values within a relative distance of `values[index]`, also beyond their count."""
         pencil, value = self.pencil, self.values[index]
-        width = tolerance * max(abs(value), pencil.least)
+        # The floor joins zeros. It cannot grow with the tolerance: a thin shell's first value may
+        # be far below `least`.
+        width = max(tolerance * abs(value), 1e-6 * pencil.least)
         with one_thread():
             self._found = found = self._covering(self._found, value, width)
             members = np.abs(found.values - value) <= width
