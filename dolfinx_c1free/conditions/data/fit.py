@@ -29,7 +29,7 @@ from dolfinx_c1free.linalg.blocks import Rows, Term
 from dolfinx_c1free.linalg.cell_solver import CellSolver
 from dolfinx_c1free.linalg.cell_system import CellSystem
 from dolfinx_c1free.linalg.options import SolverOptions
-from dolfinx_c1free.linalg.system import norms
+from dolfinx_c1free.linalg.system import largest, norms
 from dolfinx_c1free.linalg.unknowns import Unknowns
 from dolfinx_c1free.parallel.scalars import by_parts
 from dolfinx_c1free.spaces.product import ProductSpace
@@ -54,6 +54,7 @@ class TraceFit:
 
     Attributes:
         space: The unknowns of that spline alone.
+        interpolate: Gives d.
     """
 
     def __init__(
@@ -68,7 +69,7 @@ class TraceFit:
         with_data = on_cells(geometry, (s for s in supports if any(s.has_data)))
         touched = vertices.total(vertices.of_cells[:, geometry.simplex.facets][with_data]) > 0
         cells = np.flatnonzero(touched[vertices.of_cells].any(axis=1) | self._whole_mesh)
-        self._interpolate = FacetData(space, supports, cells)
+        self.interpolate = FacetData(space, supports, cells)
 
         # The weight of θ is 1. The unknown for w is w / span, which makes a slope over a length h.
         w, theta = space.dofs(0, "deflection")[:, 0], space.dofs(0, "rotation")
@@ -105,13 +106,12 @@ class TraceFit:
 
     def __call__(self) -> Array:
         """The fit to the current data, as a local state of `space`. Collective."""
-        data, layout = self._interpolate(), self.space.layout
+        data, layout = self.interpolate(), self.space.layout
         same = self._last is not None and np.array_equal(data, self._last[0])
         if not layout.comm.allreduce(same, op=MPI.LAND):
-            self.factorise()
+            self._factorise()
             # Squares of the data must neither overflow nor underflow.
-            largest = layout.comm.allreduce(np.abs(data).max(initial=0), op=MPI.MAX)
-            unit = np.ldexp(1.0, np.frexp(largest)[1])
+            unit = np.ldexp(1.0, np.frexp(largest(layout.comm, data)[0])[1])
             state = unit * by_parts(self._fitted, data[: layout.owned] / unit)
             # A whole mesh's factors are kept only once the data have shown that they change.
             if self._last is None and self._whole_mesh:
@@ -120,12 +120,28 @@ class TraceFit:
         assert self._last is not None
         return self._last[1]
 
-    def factorise(self) -> None:
-        """Have the factors that fitting takes. Collective."""
+    def _factorise(self) -> None:
         if self._solver is None:
             self._solver = CellSolver(self._system, *self._options, lambda _: "")
             # A solve factorises, with the user's options.
             self._solver.solve(np.zeros(self.space.layout.owned))
+
+    def transposed(self, forces: Array) -> Array:
+        """The derivative of forces · x by the interpolant d, for owned real vectors. Collective.
+
+        The equations are symmetric. So let M z + Cᵀ ν = forces and C z = 0, which makes z the fit
+        to forces / M. Then it is M z, and forces − Cᵀ ν where x is d itself.
+        """
+        system, M, layout = self._system, self._M, self.space.layout
+        d = system.free_part(np.divide(forces, M, out=np.zeros_like(forces), where=M > 0))
+        unit = largest(system.comm, d)[0] or 1.0
+        self._factorise()
+        change, violation = self._minimised(d / unit)
+        # One step removes what the penalty leaves of C z, and each violation adds to ν.
+        step = system.solve(system.apply(None, -system.penalties * violation))
+        multiplier = unit * system.penalties * (2 * violation + system.constrain(step))
+        held = forces - layout.sum_to_owners(system.local_apply(None, multiplier))
+        return np.where(system.unknowns.fixed[: len(d)], held, M * (d + unit * (change + step)))
 
     def _fitted(self, d: Array) -> Array:
         """Minimise the misfit with a penalty on C x, and then remove what that leaves of C x."""

@@ -1,6 +1,6 @@
 """The supports' values and slopes, interpolated on their facets and checked against each other."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import product
 from typing import Any
@@ -153,6 +153,30 @@ class FacetData:
             gaps = np.abs(self._projectors @ given[self._nodes, :, None] - targets)
             self._warn_of_corners(gaps[:, : geometry.dim].max(axis=(2, 3)), slope_size)
         return state
+
+    def transposed(self, weights: Array) -> Iterator[tuple]:
+        """Weighted samples of the data, whose sum is weights · d for local vectors. Collective."""
+        space, geometry, holding = self._space, self._space.geometry, self._holds_vertices
+        on_theta = weights[space.dofs(0, "rotation")][self._nodes][:, :, None]
+        on_slopes = (on_theta @ self._inverses @ self._to_targets)[:, :, 0]
+        at_nodes = np.pad(on_slopes, [(0, 0), (0, 0), (1, 0)])
+
+        # A vertex takes the mean of value + ∇value · shift over the sides that hold it.
+        vertices = self._vertices.of_cells
+        counts = np.maximum(self._vertices.total(vertices[holding]), 1)
+        on_w = (weights[space.dofs(0, "deflection")[:, 0]] / counts / space.span)[vertices]
+        shifts = geometry.shifts[geometry.cell_vertices[self._corners]]
+        at_nodes[holding, : geometry.dim, 0] += on_w[holding]
+        at_nodes[holding, : geometry.dim, 2:] += (on_w[..., None] * shifts)[holding]
+
+        found, gdim = self._to_nodes.T @ at_nodes, geometry.mesh.geometry.dim
+        found = np.concatenate([found[..., :2], found[..., 2:] @ geometry.axes[:gdim].T], axis=2)
+        for owner in self._tabulators:
+            entries = _entries(self._supports[owner], gdim)
+            # The points a step inside the facet give the data's limits.
+            for facet, points in enumerate(self._points[:, found.shape[1] : -2]):
+                sides = (self._owners == owner) & (self._facets == facet)
+                yield entries, self._cells[sides], points, facet, found[sides]
 
     def _evaluate(self, owner: int, cells: npt.NDArray, points: Array, facet: int) -> Array:
         """A support's value, slope and value's gradient, shape (cells, points, 2 + axes)."""

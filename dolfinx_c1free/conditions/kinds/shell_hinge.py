@@ -236,12 +236,12 @@ class Angles:
         own = _rest_vectors(support, space, slopes[0])
         other = sides.across(own)[:, :, 1:]
         other[:] = support.mirror if self._one_sided else other
-        self._rest = np.concatenate([own, other], axis=2)
+        self.rest = np.concatenate([own, other], axis=2)
         # From a table's values to those vectors of the displacement.
         B = np.zeros((*self._nodes.shape, 3, 3, 3, 4))
         for i, each in enumerate(slopes):
             B[:, :, :, i, i] = each.matrices[:, :, [0, 1, 3]]
-        self._B = B.reshape(*self._nodes.shape, 9, 12)
+        self.B = B.reshape(*self._nodes.shape, 9, 12)
         self._groups = [
             (rows, np.concatenate([table for _, table in group], axis=1))
             for group in zip(*(each.groups for each in slopes), strict=True)
@@ -250,8 +250,8 @@ class Angles:
         # The nodes are those of Lobatto's rule, whose weights go as 1 / Pₙ₋₁².
         count = len(self.positions)
         rule = np.polynomial.Legendre.basis(count - 1)(2 * self.positions - 1) ** -2.0
-        self._weights = rule / rule.sum() * np.linalg.norm(own[:, :, 0], axis=2)
-        self.lengths = self._weights.sum(axis=1)
+        self.weights = rule / rule.sum() * np.linalg.norm(own[:, :, 0], axis=2)
+        self.lengths = self.weights.sum(axis=1)
 
     def constraints(self, space: ProductSpace) -> Iterator[Constraint]:
         """The linearised α − α₀ = 0. At a vertex, one row for each pair of θ's nodes."""
@@ -262,48 +262,48 @@ class Angles:
         kept = keyed_minimum(space.geometry.comm, keys.ravel(), claims) == claims
         # Where a joint ends inside a sheet, its two sides are one.
         kept = kept.reshape(own.shape) & ((own != other) | self._one_sided)
-        gradient = _angle_gradient(self._rest)
+        gradient = angle_gradient(self.rest)
         # In the mesh's lengths, to have the size of θ.
         scales = kept * (self.lengths / sides.lengths)[:, None]
-        M = scales[..., None, None] * gradient.reshape(*own.shape, 1, 9) @ self._B
+        M = scales[..., None, None] * gradient.reshape(*own.shape, 1, 9) @ self.B
         shares = (gradient[:, :, 1] ** 2).sum(axis=1)
         for rows, table in self._groups:
             cells = sides.cells[rows]
             weight = partial(mixed_weight, bending_weight(space, first, cells), shares[rows])
             yield Constraint("joint", first, Rows(cells, table, M[rows]), weight, tuple(others))
 
-    def _moved(self, local: Array) -> Iterator[tuple[npt.NDArray, Array, Array, Array]]:
+    def moved(self, local: Array) -> Iterator[tuple[npt.NDArray, Array, Array, Array]]:
         """For each group: its sides, its table, the displaced T, V and W, and α − α₀."""
         for rows, table in self._groups:
-            rest, cells = self._rest[rows], self._sides.cells[rows]
-            slopes = self._unknowns.evaluate(cells, table, self._B[rows], local).reshape(rest.shape)
+            rest, cells = self.rest[rows], self._sides.cells[rows]
+            slopes = self._unknowns.evaluate(cells, table, self.B[rows], local).reshape(rest.shape)
             before, after = _angle(np.array([rest, rest + slopes]))
             large = (after - before + np.pi) % (2 * np.pi) - np.pi
-            rates = _angle_gradient(rest + np.multiply.outer(_GAUSS, slopes)).sum(axis=0)
+            rates = angle_gradient(rest + np.multiply.outer(_GAUSS, slopes)).sum(axis=0)
             is_small = (_dot(slopes, slopes) < _SMALL**2 * _dot(rest, rest)).all(axis=(2, 3))
             change = np.where(is_small, (rates * slopes).sum(axis=(2, 3)) / 2, large)
             yield rows, table, rest + slopes, change
 
     def add_forces(self, moduli: Array, local: Array, forces: Array) -> None:
         """Add the gradient of the spring's energy at a state. Both vectors have their ghosts."""
-        for rows, table, vectors, change in self._moved(local):
-            moments = (moduli * self._weights)[rows] * change
-            values = moments[..., None, None] * _angle_gradient(vectors)
-            self._unknowns.integrate(self._sides.cells[rows], table, self._B[rows], values, forces)
+        for rows, table, vectors, change in self.moved(local):
+            moments = (moduli * self.weights)[rows] * change
+            values = moments[..., None, None] * angle_gradient(vectors)
+            self._unknowns.integrate(self._sides.cells[rows], table, self.B[rows], values, forces)
 
     def work(self, local: Array, virtual: Array, linear: bool) -> Array:
         """At each node of each side, that of a unit spring's forces at a state in another."""
-        work = np.zeros(self._weights.shape, np.result_type(local, virtual))
-        for rows, table, vectors, change in self._moved(0 * local.real if linear else local):
+        work = np.zeros(self.weights.shape, np.result_type(local, virtual))
+        for rows, table, vectors, change in self.moved(0 * local.real if linear else local):
             where, gradient = (
-                (self._sides.cells[rows], table, self._B[rows]),
-                _angle_gradient(vectors),
+                (self._sides.cells[rows], table, self.B[rows]),
+                angle_gradient(vectors),
             )
             slopes = (self._unknowns.evaluate(*where, x) for x in (local, virtual))
             turn, virtual_turn = (
                 (gradient * s.reshape(gradient.shape)).sum((2, 3)) for s in slopes
             )
-            work[rows] = self._weights[rows] * (turn if linear else change) * virtual_turn.conj()
+            work[rows] = self.weights[rows] * (turn if linear else change) * virtual_turn.conj()
         return work
 
     def tangent(self, moduli: Array, largest: Array, local: Array) -> list[Term]:
@@ -312,12 +312,12 @@ class Angles:
         The second term is left out where the moment is above `largest`.
         """
         terms = []
-        for rows, table, vectors, change in self._moved(local):
-            gradient, B = _angle_gradient(vectors).reshape(*change.shape, 9, 1), self._B[rows]
+        for rows, table, vectors, change in self.moved(local):
+            gradient, B = angle_gradient(vectors).reshape(*change.shape, 9, 1), self.B[rows]
             H = gradient * gradient.swapaxes(2, 3)
             change[np.abs(moduli[rows] * change) > largest[rows]] = 0
-            H += change[..., None, None] * _angle_hessian(vectors)
-            D = (moduli * self._weights)[rows, :, None, None] * (B.swapaxes(2, 3) @ H @ B)
+            H += change[..., None, None] * angle_hessian(vectors)
+            D = (moduli * self.weights)[rows, :, None, None] * (B.swapaxes(2, 3) @ H @ B)
             terms.append(Term(self._sides.cells[rows], table, (D + D.swapaxes(2, 3)) / 2, table))
         return terms
 
@@ -380,7 +380,7 @@ def _angle(vectors: Array) -> Array:
     return np.arctan2(np.sqrt(_dot(T, T)) * _dot(m, W), _dot(m, n))[..., 0]
 
 
-def _angle_gradient(vectors: Array) -> Array:
+def angle_gradient(vectors: Array) -> Array:
     """Its derivatives by T, V and W. Each side turns by its lift over its distance from T."""
     T, V, W = (vectors[..., i, :] for i in range(3))
     m, n, square = cross(T, V), cross(T, W), _dot(T, T)
@@ -388,8 +388,8 @@ def _angle_gradient(vectors: Array) -> Array:
     return np.stack([-(_dot(T, V) * by_V + _dot(T, W) * by_W) / square, by_V, by_W], axis=-2)
 
 
-def _angle_hessian(vectors: Array) -> Array:
+def angle_hessian(vectors: Array) -> Array:
     """Its second derivatives, shape (..., 9, 9), by complex steps: exact but for round-off."""
     step = 1e-30 * np.abs(vectors).max()
     stepped = vectors[..., None, :, :] + 1j * step * np.eye(9).reshape(9, 3, 3)
-    return _angle_gradient(stepped).imag.reshape(*vectors.shape[:-2], 9, 9) / step
+    return angle_gradient(stepped).imag.reshape(*vectors.shape[:-2], 9, 9) / step

@@ -151,7 +151,7 @@ class EdgeSides:
 
     def across(self, values: Array) -> Array:
         """The partner's samples, at positions symmetric about 1/2. On the boundary, the own."""
-        return self._aligned(self.pairs.partner(self._aligned(values)))
+        return self.aligned(self.pairs.partner(self.aligned(values)))
 
     def jumps(self, values: Array) -> Array:
         """The largest jump of samples across each side, beside the larger of the two values."""
@@ -161,7 +161,8 @@ class EdgeSides:
         jump, *sizes = np.linalg.norm([own - other, own, other], axis=3)
         return (jump / np.maximum(np.maximum(*sizes), np.finfo(float).tiny)).max(axis=1)
 
-    def _aligned(self, values: Array) -> Array:
+    def aligned(self, values: Array) -> Array:
+        """Values along the sides, reversed where a side runs against its edge."""
         values = values.copy()
         values[self.signs < 0] = values[self.signs < 0, ::-1]
         return values

@@ -28,13 +28,13 @@ from dolfinx_c1free.problems.sensitivity.functional import (
     share_values,
 )
 from dolfinx_c1free.problems.sensitivity.lagrangian import Lagrangian, Reaction, Sample
-from dolfinx_c1free.problems.sensitivity.trace import transposed_fit, transposed_interpolation
 from dolfinx_c1free.spaces.components import Lagrange
 
 _KINDS = fem.DirichletBC, DirectedSupport, EdgeSupport, Hinge, Obstacle, Periodic, PointSupport
-# The supports' fields that may hold a control: for modes, and for a solution.
-OF_MODES = ("stiffness", "position", "phase")
-OF_SOLUTIONS = ("stiffness", "position", "value", "slope", "lower", "upper")
+# The supports' fields that may hold a control: for a driven Bloch wave, modes, and other solutions.
+OF_WAVES = ("stiffness", "position")
+OF_MODES = (*OF_WAVES, "phase")
+OF_SOLUTIONS = (*OF_WAVES, "value", "slope", "lower", "upper")
 
 
 def in_supports(problem: DiscreteProblem, control: Any, allowed: tuple[str, ...]) -> bool:
@@ -53,7 +53,7 @@ def in_supports(problem: DiscreteProblem, control: Any, allowed: tuple[str, ...]
             if isinstance(control, fem.Function) and not plain:
                 refuse_views(problem.comm, used, [control], "the control")
             if not (found := name in allowed and isinstance(bc, _KINDS)):
-                zero = allowed is OF_MODES and name in OF_SOLUTIONS
+                zero = allowed is not OF_SOLUTIONS and name in OF_SOLUTIONS
                 raise C1FreeError(
                     f"The control is in the {name} of {label(bcs, index)}, by which sensitivity "
                     f"cannot differentiate. {'It must stay zero' if zero else 'Take differences'}."
@@ -134,8 +134,8 @@ class SupportTerms:
         for name in ("rotation", "deflection"):
             own[fit.space.dofs(0, name)] = forces[self._space.dofs(k, name)]
         with quietly():
-            weights = by_parts(lambda part: transposed_fit(fit, part), own[: layout.owned])
-        return transposed_interpolation(fit._interpolate, layout.with_ghosts(weights))
+            weights = by_parts(fit.transposed, own[: layout.owned])
+        return map(Sample._make, fit.interpolate.transposed(layout.with_ghosts(weights)))
 
     def _on_rows(self, reaction: Reaction, k: int, kind: type) -> Array:
         """The multipliers of the rows that one kind of support has added on a component."""

@@ -10,11 +10,7 @@ from dolfinx import fem
 from dolfinx_c1free.conditions.frames import Directions
 from dolfinx_c1free.conditions.kinds import EdgeSupport, Hinge, PointSupport
 from dolfinx_c1free.conditions.kinds.hinge import slope_jumps
-from dolfinx_c1free.conditions.kinds.shell_hinge import (
-    AngleSupport,
-    _angle_gradient,
-    _angle_hessian,
-)
+from dolfinx_c1free.conditions.kinds.shell_hinge import AngleSupport, angle_gradient, angle_hessian
 from dolfinx_c1free.conditions.kinds.sides import edge_steps
 from dolfinx_c1free.conditions.support import is_zero, on_cells
 from dolfinx_c1free.geometry.simplex import Array
@@ -193,18 +189,18 @@ class SupportDerivative:
         by_rows, nonlinear = support.rigid and not support.nonlinear, support.nonlinear
         moduli = None if by_rows else support.moduli(space)
         # The weights on those three vectors: of λ, of x, and of the surface at rest.
-        found = np.zeros((3, *angles._rest.shape), self._dtype)
+        found = np.zeros((3, *angles.rest.shape), self._dtype)
         work, ratios = np.zeros(found.shape[1:3], self._dtype), angles.lengths / sides.lengths
-        for rows, table, vectors, change in angles._moved(self._states[1].real * nonlinear):
+        for rows, table, vectors, change in angles.moved(self._states[1].real * nonlinear):
             slopes, weights = (
-                self._values(sides.cells[rows], table, angles._B[rows]),
-                angles._weights[rows],
+                self._values(sides.cells[rows], table, angles.B[rows]),
+                angles.weights[rows],
             )
-            gradient, H = _angle_gradient(vectors), _angle_hessian(vectors)
+            gradient, H = angle_gradient(vectors), angle_hessian(vectors)
             bent, curved = (H @ slopes[..., None]).reshape(2, *gradient.shape)
             virtual, turn = (slopes * gradient.reshape(slopes.shape[1:])).sum(axis=3)
             if nonlinear:
-                turn, curved = change, gradient - _angle_gradient(angles._rest[rows])
+                turn, curved = change, gradient - angle_gradient(angles.rest[rows])
             if moduli is None:
                 moments = np.array(next(joints))[..., 0] * ratios[rows, None]
             else:
@@ -214,16 +210,16 @@ class SupportDerivative:
             on_state = mu * gradient + nonlinear * r * bent
             found[:, rows] = r * gradient, on_state, r * bent + mu * curved
         if moduli is not None and isinstance(support, Hinge) and not support.rigid:
-            T = angles._rest[:, :, 0]
+            T = angles.rest[:, :, 0]
             found[2, :, :, 0] += (moduli * work / (T * T).sum(axis=2))[..., None] * T
             self._on_sides(support.stiffness, (work + sides.across(work)).real / 2, support)
 
         # W is the V of the side that leads.
-        shares = sides._aligned(np.moveaxis(found[:, :, :, 2], 0, 2))
+        shares = sides.aligned(np.moveaxis(found[:, :, :, 2], 0, 2))
         sums = np.zeros_like(shares)
         np.add.at(sums, sides.pairs.rows, sides.pairs.others(shares))
         sums[~sides.pairs.leads] = 0
-        found[:, :, :, 1] += np.moveaxis(sides._aligned(sums), 2, 0)
+        found[:, :, :, 1] += np.moveaxis(sides.aligned(sums), 2, 0)
         cell, first = self._geometry.simplex, self._jacobians[support.component]
         steps = np.array([edge_steps(cell.corners, ends) for ends in cell.facets])[sides.facets]
         steps[:, 0] *= sides.signs[:, None]
