@@ -161,7 +161,9 @@ def _solve(problem: Estimable, count: int, carried: tuple[Fields, list, Lineage]
         assert carried is not None
         if carried[0].offsets != fields.offsets:
             raise C1FreeError("define must return a problem in the same fields on every mesh.")
-        new = functions_of(problem) or [fem.Function(V, dtype=np.float64) for V in fields.spaces]
+        new = functions_of(problem) or [
+            fem.Function(V, dtype=old[0].x.array.dtype.type) for V in fields.spaces
+        ]
         arrays = [[u.x.array for u in functions] for functions in (old, new)]
         prolong(carried[0], arrays[0], fields, arrays[1], carried[2])
         starts.append(new)

@@ -4,15 +4,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_c1free.assembly.bilinear import BilinearForm
 from dolfinx_c1free.assembly.regions import KnownJets
 from dolfinx_c1free.errors import failing_together
 from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.linalg.operator import CellOperator
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, Solution, quietly
+from dolfinx_c1free.problems.eigen.solution import Cluster, EigenSolution
 from dolfinx_c1free.problems.newton.contact import ContactSolver
 from dolfinx_c1free.spaces.product import ProductSpace
 from dolfinx_c1free.spaces.prolongation import prolong
@@ -48,18 +51,17 @@ def enriched(problem: DiscreteProblem, gain: int) -> Iterator[DiscreteProblem]:
 
 def as_functions(problem: DiscreteProblem, state: Array) -> list[fem.Function]:
     """New Functions that hold a state. Collective."""
-    spaces = problem.discretisation.fields.spaces
-    functions = [fem.Function(V, dtype=state.dtype.type) for V in spaces]
+    dtype = np.complex128 if problem.discretisation.phases else state.dtype.type
+    functions = [fem.Function(V, dtype=dtype) for V in problem.discretisation.fields.spaces]
     problem.discretisation.transfer.write(state, [u.x.array for u in functions])
     return functions
 
 
 def _prolonged(problem: DiscreteProblem, state: Array, other: DiscreteProblem) -> Array:
     """A state of one problem as one of the other."""
-    fields = other.discretisation.fields
-    arrays = [fem.Function(V, dtype=np.float64).x.array.copy() for V in fields.spaces]
-    functions = as_functions(problem, state)
-    prolong(problem.discretisation.fields, [u.x.array for u in functions], fields, arrays, None)
+    fields, given = other.discretisation.fields, [u.x.array for u in as_functions(problem, state)]
+    arrays = [fem.Function(V, dtype=given[0].dtype.type).x.array.copy() for V in fields.spaces]
+    prolong(problem.discretisation.fields, given, fields, arrays, None)
     return other.discretisation.transfer.read(arrays)
 
 
@@ -86,28 +88,40 @@ def solved_again(solution: Solution, other: DiscreteProblem) -> Level:
 
 
 def inverse_iteration(
-    modes: Level, values: Array, pole: float, other: DiscreteProblem
-) -> tuple[Level, float]:
-    """Solve (A − σB) y = (λ − σ) B x in the other problem, for each mode x. Collective.
+    found: EigenSolution, modes: Cluster, shift: float, other: DiscreteProblem, gain: int
+) -> tuple[list[Level], complex]:
+    """Solve S y = D x in the other problem for each mode x, where T(λ) = S − D. Collective.
 
-    As y is linear in x, no modes of the two problems have to be paired.
+    S is its matrix less the shift times its mass. As y is linear in x, no modes of the two problems
+    have to be paired. The left modes, if there are any, give z likewise by the adjoints.
 
     Returns:
-        Those y, and the sum of a(y, y) − λ b(y, y) = (λ − σ) b(x − y, y), each with b(x, x)'s sign.
+        Those y and z, and the sum of the changes zᴴ T(λ) y = zᴴ D (x − y) in their values.
     """
-    other.update(shift=pole)
-    assert other.mass is not None
-    starts = np.array([_prolonged(modes.problem, x, other) for x in modes.states])
-    masses = other.apply(other.mass.terms, starts)
-    gaps = (values - pole)[:, None]
-    states = np.array([other.system.solve(load) for load in gaps * masses])
-    signs = np.sign(other.comm.allreduce(np.sum(starts * masses, axis=1, keepdims=True)))
-    changes = signs * gaps * (starts - states) * other.apply(other.mass.terms, states)
-    return Level(other, list(states)), other.comm.allreduce(changes.sum())
+    other.update(shift=shift)
+    space, forms = other.discretisation.space, [cast(BilinearForm, other.mass)]
+    if damping := found.pencil.damping:
+        forms.insert(0, BilinearForm(space, [i.raised(gain) for i in damping.form.integrals]))
+        forms[0].update()
+    factors = [-factor for _, factor in found.forms(modes.values[:, None])[1:]]  # type: ignore[arg-type]
+    factors[-1] = factors[-1] - shift
+
+    def D(x: Array, left: bool = False) -> Any:
+        products = (CellOperator(space.unknowns, form.terms).apply(x, None, left) for form in forms)
+        return sum((np.conj(c) if left else c) * y for c, y in zip(factors, products, strict=True))
+
+    sides = [modes.states, modes.lefts][: 1 + bool(len(modes.lefts))]
+    starts = [np.array([_prolonged(found.problem, x, other) for x in side]) for side in sides]
+    ends = [
+        np.array([other.system.solve(load, transpose=left) for load in D(side, left)])
+        for side, left in zip(starts, (False, True), strict=False)
+    ]
+    change = other.comm.allreduce(np.vdot(ends[-1], D(starts[0] - ends[0])))
+    return [Level(other, list(side)) for side in ends], change
 
 
-def energies(first: Level, second: Level, measure: Level) -> tuple[Array, Array]:
-    """For each owned cell, the energy of the difference and the larger of the levels' own.
+def energies(first: Level, second: Level, measure: Level) -> tuple[Array, Array, Array]:
+    """For each owned cell, the energy of the difference, the larger level's, and that of bending.
 
     Each is a sum over the states, in the matrix of `measure`. Collective.
     """
@@ -118,7 +132,7 @@ def energies(first: Level, second: Level, measure: Level) -> tuple[Array, Array]
         for space, level in zip(spaces, (first, second), strict=True)
     ]
     orders, fields = discretisation.geometry.simplex.orders, discretisation.fields.of_component
-    found = np.zeros((3, discretisation.geometry.count))
+    found = np.zeros((4, discretisation.geometry.count))
     with failing_together(discretisation.comm, "The error cannot be integrated"):
         for region in measure.problem.matrix.regions:
             slots = region.integral.slots
@@ -133,10 +147,11 @@ def energies(first: Level, second: Level, measure: Level) -> tuple[Array, Array]
                 where = region.cells[part], region.points_of(part)
                 own, others = (_jets(spaces[i], states[i], slots, where) for i in range(2))
                 gaps = [a - b for a, b in zip(own, others, strict=True)]
-                for row, jets in zip(found, (gaps, own, others), strict=True):
+                bending = [jets * (g % 3 == 2) for jets, g in zip(others, groups, strict=True)]
+                for row, jets in zip(found, (gaps, own, others, bending), strict=True):
                     in_cells = (_density(groups, values, *jets) * weights).sum(axis=1)
                     np.add.at(row, region.cells[part], in_cells)
-    return found[0], found[1:].max(axis=0)
+    return found[0], found[1:3].max(axis=0), found[3]
 
 
 def _jets(space: ProductSpace, states: list[Array], slots: list, where: tuple) -> list[Array]:

@@ -24,11 +24,12 @@ from dolfinx_c1free.linalg.runtime import logged, one_thread
 from dolfinx_c1free.problems.base import discrete_problem, functions_of, gradient_of, last_solution
 from dolfinx_c1free.problems.discrete.cancellation import Cancellation
 from dolfinx_c1free.problems.discrete.discretisation import HIGHEST_DEGREE
-from dolfinx_c1free.problems.discrete.problem import DiscreteProblem
+from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, Solution
 from dolfinx_c1free.problems.eigen import EigenProblem, last_modes
+from dolfinx_c1free.problems.eigen.solution import Cluster
 from dolfinx_c1free.problems.linear import LinearProblem
 from dolfinx_c1free.problems.nonlinear import NonlinearProblem
-from dolfinx_c1free.problems.sensitivity.functional import Functional
+from dolfinx_c1free.problems.sensitivity.functional import Functional, written
 
 Estimable = LinearProblem | NonlinearProblem | EigenProblem
 KINDS = "a LinearProblem, a NonlinearProblem or an EigenProblem"
@@ -79,7 +80,7 @@ def estimate_error(
     difference between the mesh and a curved outline. The problem is left as it was.
 
     Args:
-        problem: A `LinearProblem`, a real `NonlinearProblem`, or a real symmetric `EigenProblem`.
+        problem: A `LinearProblem`, a `NonlinearProblem` or an `EigenProblem`.
         count: How many of an eigenproblem's modes to take, 1 by default. The estimate is the root
             of the sum of their squared relative errors. An eigenvalue's is about the square of its
             mode's. A repeated value takes the mean over all its modes.
@@ -148,7 +149,7 @@ def _of_solution(problem: Any, goal: Any, stack: ExitStack) -> tuple[complex, Ar
     """The error, its share in each owned cell, and what it is relative to."""
     solution, functions = last_solution(problem, "estimate_error"), functions_of(problem)
     discrete, comm = solution.problem, solution.problem.comm
-    gains, degrees = _gains(discrete, solution.state, not solution.known, goal is not None)
+    gains, degrees = _gains(discrete, goal is not None)
     levels = [Level(discrete, [solution.state], solution.known)]
     if goal is not None:
         _check_goal(problem, discrete, goal)
@@ -158,9 +159,12 @@ def _of_solution(problem: Any, goal: Any, stack: ExitStack) -> tuple[complex, Ar
         same.update(known)
         levels = [Level(same, [solution.state], known)]
     levels += [solved_again(solution, stack.enter_context(enriched(discrete, g))) for g in gains]
-    errors, sizes = energies(levels[0], levels[1], levels[gains[0] > 0])
-    floor = _rigid_energy(levels[1]) + _cancelled_energy(levels[1])
-    energy = max(comm.allreduce(sizes.sum()), floor)
+    errors, *sizes = energies(levels[0], levels[1], levels[gains[0] > 0])
+    energy, bending = comm.allreduce(np.sum(sizes, axis=1))
+    if solution.known and discrete.discretisation.space.splines:
+        # The Jacobian takes a large rotation for a stretch, which dwarfs a thin shell's energy.
+        energy = np.fmin(energy, bending + _work(solution, functions))
+    energy = max(energy, _rigid_energy(levels[1]) + _cancelled_energy(levels[1]))
     if goal is None:
         return np.sqrt(comm.allreduce(errors.sum())), np.sqrt(errors), np.sqrt(energy)
     values, adjoints = zip(
@@ -170,6 +174,14 @@ def _of_solution(problem: Any, goal: Any, stack: ExitStack) -> tuple[complex, Ar
     weight = comm.allreduce(energies(adjoints[0], adjoints[1], levels[1])[1].sum())
     scale = max(abs(values[0]), _CANCELLED * np.sqrt(energy * weight))
     return *extrapolated(levels, adjoints, values, degrees), scale or abs(values[2])
+
+
+def _work(solution: Solution, functions: list[fem.Function]) -> float:
+    """The size of (F(u) − F(0))(u), which is a(u, u) if F is linear. NaN if F(0) is. Collective."""
+    problem, rest = solution.problem, solution._replace(state=0 * solution.state)
+    with written(rest, functions), np.errstate(all="ignore"):
+        forces = problem.load(problem.known_jets(functions, rest.state)) - solution.load
+        return abs(problem.comm.allreduce(np.vdot(solution.state, forces)))
 
 
 def _check_goal(problem: Any, discrete: DiscreteProblem, goal: Any) -> None:
@@ -190,19 +202,14 @@ def _of_modes(
     problem: EigenProblem, count: int, of_value: bool, stack: ExitStack
 ) -> tuple[complex, Array, float]:
     """As `_of_solution`, for the first `count` modes or for the last one's eigenvalue."""
-    found = last_modes(problem, "estimate_error")
-    discrete = found.problem
-    if not found.hermitian:
-        raise C1FreeError(
-            "The error of a damped or unsymmetric eigenproblem cannot be estimated. Adapt the mesh "
-            "to its undamped, symmetric part, or compare two degrees."
-        )
+    found = last_modes(problem, "estimate_error", phases=True)
+    discrete, pencil = found.problem, found.pencil
     if count > len(found.values):
         raise C1FreeError(
             f"The estimate needs {count} modes, but the last solve found {len(found.values)}. "
             f"Call solve({count})."
         )
-    gains, degrees = _gains(discrete, found.states, False, of_value)
+    gains, degrees = _gains(discrete, of_value)
     # Each copy of the last value counts alike, whether or not the solve has returned it.
     cluster = found.cluster(count - 1)
     reach = np.abs(cluster.values - found.values[count - 1]).max() + _RIGID * abs(cluster.values[0])
@@ -211,34 +218,32 @@ def _of_modes(
     values = np.concatenate([found.values[others], cluster.values])
     shares = np.ones(len(values))
     shares[len(others) :] = (1 if of_value else copies.sum()) / len(cluster.values)
-    # Rigid motions have no size of their own to be measured against.
-    sizes = np.abs(values[values != 0])
-    pole = _POLE * sizes.min() if len(sizes) else found.pole.real
-    sizes = np.where(values != 0, np.abs(values), abs(pole))
-    states = np.vstack([found.states[others], cluster.states]) * np.sqrt(shares / sizes)[:, None]
-    levels, changes = [Level(discrete, list(states))], [0.0]
+    sizes = np.abs(values[values != 0]) ** (1 + pencil.damped)
+    shift = _POLE * sizes.min() if len(sizes) else -(abs(found.pole) ** (1 + pencil.damped))
+    # Each mode gets the energy 1. Rigid motions have none, so the shift stands in for their value.
+    states = np.vstack([found.states[others], cluster.states])
+    a, b = (np.sum(states.conj() * form.apply(states), axis=1) for form in (pencil.a, pencil.b))
+    a, b = np.abs(discrete.comm.allreduce(np.array([a, b])))
+    scales = np.sqrt(shares / np.maximum(a, -shift * b))[:, None]
+    lefts = cluster.lefts * shares[:, None] / scales if of_value else states[:0]
+    modes = Cluster(values, states * scales, lefts)
+    steps = [([Level(discrete, list(side)) for side in modes[1:]], 0j)]
     for gain in gains:
         other = stack.enter_context(enriched(discrete, gain))
-        level, change = inverse_iteration(levels[0], values, pole, other)
-        levels, changes = [*levels, level], [*changes, change]
+        steps.append(inverse_iteration(found, modes, shift, other, gain))
+    levels = [sides[0] for sides, _ in steps]
     if of_value:
-        error, cells = extrapolated(levels, levels, changes, degrees)
-        return sizes[0] * error, sizes[0] * cells, sizes[0]
+        adjoints, changes = [sides[1] for sides, _ in steps], [change for _, change in steps]
+        error, cells = extrapolated(levels, adjoints, changes, degrees)
+        size = abs(found.values[count - 1]) or (-shift) ** (1 / (1 + pencil.damped))
+        return error.real if found.hermitian else error, cells, size
     errors = energies(levels[0], levels[1], levels[gains[0] > 0])[0]
     return np.sqrt(discrete.comm.allreduce(errors.sum())), np.sqrt(errors), 1.0
 
 
-def _gains(
-    problem: DiscreteProblem, state: Array, linear: bool, for_goal: bool
-) -> tuple[list[int], Array]:
+def _gains(problem: DiscreteProblem, for_goal: bool) -> tuple[list[int], Array]:
     """What to add to the degrees, and the lowest C¹ degree before and after each."""
     discretisation = problem.discretisation
-    phased = discretisation.space.unknowns.phases is not None
-    if problem.comm.allreduce(phased or (not linear and np.iscomplexobj(state)), op=MPI.LOR):
-        raise C1FreeError(
-            "The error cannot be estimated with a Bloch phase, or for complex modes or a complex "
-            "nonlinear problem. Adapt the mesh to a like real problem, or compare two degrees."
-        )
     degrees = [spline.degree for spline in discretisation.space.splines.values()] or [5]
     gain = max(2, _UNLOCKED[discretisation.geometry.dim] - min(degrees))
     highest = HIGHEST_DEGREE[discretisation.geometry.dim]

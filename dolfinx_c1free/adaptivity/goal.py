@@ -1,7 +1,8 @@
 """The error in one number, from its values at three degrees.
 
 With the errors e of the solution and e* of the adjoint, the number's error is a(e, e*). So a cell's
-dual-weighted indicator is the product of their energy norms there. For an eigenvalue e* is e.
+dual-weighted indicator is the product of their energy norms there. An eigenvalue's adjoint is
+its left mode.
 """
 
 from collections.abc import Sequence
@@ -57,9 +58,7 @@ def extrapolated(
     """
     steps = []
     for i in 0, 1:
-        errors = weights = energies(primal[i], primal[i + 1], primal[i + 1])[0]
-        if adjoint is not primal:
-            weights = energies(adjoint[i], adjoint[i + 1], primal[i + 1])[0]
+        errors, weights = (energies(x[i], x[i + 1], primal[i + 1])[0] for x in (primal, adjoint))
         steps.append(np.sqrt(errors * weights))
     first, second, third = degrees[:, None] ** -_EXPONENTS[::-1]
     ratios = np.divide(steps[1], steps[0], out=np.zeros_like(steps[0]), where=steps[0] > 0)

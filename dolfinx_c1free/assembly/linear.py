@@ -25,10 +25,11 @@ class LinearForm:
                 region for integral in integrals for region in regions(space, integral)
             ]
 
-    def assemble(self, known: KnownJets | None = None) -> Array:
+    def assemble(self, known: KnownJets | None = None, real_part: bool = False) -> Array:
         """The current values on the owned unknowns, fixed ones too. Collective.
 
-        They are complex on all ranks if they are on any.
+        They are complex on all ranks if they are on any. `real_part` takes that of the integrands,
+        before any Bloch factors.
         """
         layout, integrate = self._space.layout, self._space.unknowns.integrate
         dtype = float if self._space.unknowns.phases is None else complex
@@ -44,7 +45,11 @@ class LinearForm:
             if (values := integral.assembled()) is not None:
                 real += values.real
                 imaginary += values.imag if self._holds_complex else 0
-        if self._holds_complex and layout.comm.allreduce(bool(imaginary.any()), op=MPI.LOR):
+        if (
+            self._holds_complex
+            and not real_part
+            and layout.comm.allreduce(imaginary.any(), MPI.LOR)
+        ):
             return layout.sum_to_owners(real) + 1j * layout.sum_to_owners(imaginary)
         return layout.sum_to_owners(real)
 

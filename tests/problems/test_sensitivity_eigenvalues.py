@@ -116,6 +116,16 @@ def test_a_shell():
         check_value(problem, 1, t)
 
 
+def test_the_low_values_of_a_thin_shell_are_no_cluster():
+    """They lie far below the geometric mean of bending and stretching. Each goes as 1 / density."""
+    msh = surfaces.mapped(lambda s, t: (np.sin(s), t, np.cos(s)), 2, 1, 7)
+    U, density = fem.functionspace(msh, ("Lagrange", 7, (3,))), control(msh)
+    shell = c1free.shell.Koiter(msh, c1free.plate.Isotropic(210e9, 0.3, 1e-4))
+    with EigenProblem(shell.stiffness(U), forms.mass(U, density), [shell.clamped(west)]) as problem:
+        value = problem.solve(1)[0][0]
+        assert_allclose(sensitivity(problem, 0, density, gap=0.05), -value, rtol=1e-5)
+
+
 @parallel
 def test_the_group_velocity_of_a_beam():
     """A wave exp(ikx) has λ = k⁴. The second band has k = phase − 2π."""

@@ -33,6 +33,7 @@ from dolfinx_c1free.problems.sensitivity.lagrangian import Lagrangian
 from dolfinx_c1free.problems.sensitivity.supports import (
     OF_MODES,
     OF_SOLUTIONS,
+    OF_WAVES,
     SupportTerms,
     in_supports,
 )
@@ -108,7 +109,8 @@ def sensitivity(problem: Any, J: Any, control: Any, *, gap: float = 1e-3) -> Any
                 raise C1FreeError("For a gradient by shape, J must be an integral over that mesh.")
             return shape_gradient([functional.lagrangian(solution)], functions)
         refuse_compiled(discrete.comm, functional.elsewhere, control)
-        held = _holds(discrete, [variational.load, variational.matrix], control, OF_SOLUTIONS)
+        data = OF_WAVES if discrete.discretisation.phases else OF_SOLUTIONS
+        held = _holds(discrete, [variational.load, variational.matrix], control, data)
         if not held and _derivative(discrete, functional.integrals, control).is_zero:
             raise C1FreeError(_NOT_HELD.format("neither in J nor in"))
         return _gradient([functional.lagrangian(solution, explicit=not held)], control)

@@ -35,7 +35,7 @@ def lagrangians(found: EigenSolution, index: Any, gap: Any) -> Iterator[Lagrangi
     gap, value = max(float(gap), _LEAST_GAP), found.values[index]
     cluster = found.cluster(int(index), gap)
     if (size := len(cluster.values)) > 1:
-        width = gap * max(abs(value), found.pencil.least)
+        width = max(gap * abs(value), _LEAST_GAP * found.pencil.least)
         if not found.hermitian and _is_defective(found, cluster, width):
             raise C1FreeError(
                 f"The eigenvalue {value:.6g} is defective, or nearly: its mode merges with "

@@ -77,11 +77,18 @@ class Functional:
         if self._slope is None:
             return None
         problem = solution.problem
-        with _written(solution, self.functions):
+        if not is_holomorphic(problem.variational.load, problem.variational.unknowns):
+            raise C1FreeError(
+                "F holds the complex unknown inside conj, abs or the like, so it has no "
+                "complex adjoint. Solve for the real and imaginary parts as two components."
+            )
+        with written(solution, self.functions):
             known = problem.known_jets(self.functions, solution.state)
-            load = self._slope(1).assemble(known).conj()
             if holds_complex(self.functions):
-                load = common(problem.comm, load.real + 1j * self._slope(1j).assemble(known).real)
+                parts = (step * self._slope(step).assemble(known, True) for step in (1, 1j))
+                load = common(problem.comm, sum(parts))
+            else:
+                load = self._slope(1).assemble(known).conj()
         raise_together(problem.comm, None if np.isfinite(load).all() else NOT_FINITE.format("J"))
         return load
 
@@ -89,19 +96,14 @@ class Functional:
         """ℒ = J − λ·R. If only the `explicit` part is wanted, λ is zero and takes no solve."""
         problem, system, known = solution.problem, solution.problem.system, solution.known
         layout, jets = problem.discretisation.space.layout, problem.known_jets
-        written = partial(_written, solution, self.functions)
-        forms = [Summand(self.integrals, 1.0, (), jets(self.functions, solution.state), written)]
+        context = partial(written, solution, self.functions)
+        forms = [Summand(self.integrals, 1.0, (), jets(self.functions, solution.state), context)]
         state = layout.with_ghosts(solution.state)
         if explicit or (load := self.load(solution)) is None:
             load, adjoint = np.zeros(layout.owned), np.zeros(layout.size)
             multiplier = np.zeros_like(solution.multiplier)
         else:
             if known is not None:
-                if not is_holomorphic(problem.variational.load, self.functions):
-                    raise C1FreeError(
-                        "F holds the complex unknown inside conj, abs or the like, so it has no "
-                        "complex adjoint. Solve for the real and imaginary parts as two components."
-                    )
                 problem.update(known, self.jacobian)
             adjoint = layout.with_ghosts(system.solve(load, transpose=True))
             multiplier = system.multiplier
@@ -117,7 +119,7 @@ class Functional:
 
 
 @contextmanager
-def _written(solution: Solution, functions: Sequence[fem.Function]) -> Iterator[None]:
+def written(solution: Solution, functions: Sequence[fem.Function]) -> Iterator[None]:
     """Let the Functions hold a solution for a while. Another problem may have written to them."""
     arrays = [u.x.array for u in functions]
     before = [array.copy() for array in arrays]
