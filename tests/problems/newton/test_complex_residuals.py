@@ -6,7 +6,7 @@ from petsc4py import PETSc
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from pytest import approx
 from squares import integral, square
 from ufl import conj, div, dx, grad, inner
@@ -62,6 +62,34 @@ def test_a_problem_turns_complex_and_back(search):
     with NonlinearProblem(F, u, [c1free.guided()], petsc_options=options) as problem:
         for f.value, root in (2, 1), (6 + 8j, 1.2 + 1.6j), (-2j, -1j), (10, 2):
             assert at_points(problem.solve()) == approx(root, abs=1e-9)
+
+
+@pytest.mark.parallel
+def test_a_bloch_wave_travels():
+    """i u_t = u⁗ turns exp(ikx) at the rate k⁴. The midpoint rule makes that (2/h) atan(k⁴h/2)."""
+    W = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 2), ("Lagrange", 9))
+    u, u_t, v = fem.Function(W, dtype=complex), fem.Function(W, dtype=complex), ufl.TestFunction(W)
+    k, h, points = 1.5, 0.1, np.array([[0.2], [0.9]])
+    u.interpolate(lambda x: np.exp(1j * k * x[0]))
+    F, bcs = inner(1j * u_t, v) * dx - bending(u, v), [c1free.periodic((1,), phase=k)]
+    TimeProblem(F, u, bcs, u_t=u_t, dt=h, petsc_options={"ts_type": "theta"}).solve(2 * h)
+    exact = np.exp(1j * (k * points[:, 0] - 4 * np.arctan(k**4 * h / 2)))
+    assert c1free.evaluate(u, points) == approx(exact, abs=1e-8)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("in_time", [False, True])
+def test_data_that_are_complex_at_one_end_only(in_time):
+    """The ranks away from that end see real data. The beam settles into Hermite's cubic."""
+    W = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 6), ("Lagrange", 3))
+    u, u_t, v = fem.Function(W, dtype=complex), fem.Function(W, dtype=complex), ufl.TestFunction(W)
+    bcs = [c1free.clamped(lambda x: x[0] < 0.01, value=1j), c1free.clamped(lambda x: x[0] > 0.99)]
+    F = bending(u, v) + inner(u_t, v) * dx
+    if in_time:
+        TimeProblem(F, u, bcs, u_t=u_t, dt=1e4, petsc_options={"ts_type": "beuler"}).solve(2e4)
+    else:
+        NonlinearProblem(F, u, bcs).solve()
+    assert c1free.evaluate(u, [(0.25,)]) == approx(1j * 27 / 32, abs=1e-9)
 
 
 def test_a_residual_that_is_real_at_the_guess():
