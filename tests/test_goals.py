@@ -5,6 +5,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
+import surfaces
 import ufl
 from dolfinx import fem, mesh
 from scipy.optimize import brentq
@@ -140,14 +141,40 @@ def test_a_companion_field_is_refused():
         adapt(lambda _: c1free.EigenProblem(a, b, [c1free.clamped()]), msh, rtol=1e-2)
 
 
-def test_a_complex_nonlinear_problem_is_refused():
-    W = fem.functionspace(square(1).mesh, ("Lagrange", 5))
+@pytest.mark.parametrize("other", [ufl.conj, lambda w: w], ids=["conjugate", "holomorphic"])
+def test_the_errors_of_a_complex_nonlinear_plate(other):
+    W = fem.functionspace(square(2).mesh, ("Lagrange", 5))
     w, v = fem.Function(W, dtype=np.complex128), ufl.TestFunction(W)
-    F = ufl.action(forms.hessian(W), w) + ufl.inner(w**3 - 1j, v) * ufl.dx
+    x, y = ufl.SpatialCoordinate(W.mesh)
+    exact = (1 + 1j) * ufl.sin(ufl.pi * x) * ufl.sin(ufl.pi * y)
+    force = 50 * (w**2 * other(w) - exact**2 * other(exact)) - SQUARE * exact
+    F = ufl.action(forms.hessian(W), w) + ufl.inner(force, v) * ufl.dx(degree=18)
     with c1free.NonlinearProblem(F, w, [c1free.simply_supported()]) as problem:
-        problem.solve()
-        with pytest.raises(C1FreeError, match="complex nonlinear"):
-            estimate_error(problem)
+        H, goal = ufl.grad(ufl.grad(problem.solve() - exact)), at((0.5, 0.5))(problem)
+        energy = integral(ufl.real(ufl.inner(H, H)), W.mesh)
+        assert estimate_error(problem).total == pytest.approx(np.sqrt(energy), rel=0.05)
+        if other is ufl.conj:
+            with pytest.raises(C1FreeError, match="no complex adjoint"):
+                estimate_error(problem, goal=goal)
+        else:
+            error = 1 + 1j - c1free.evaluate(w, [(0.5, 0.5)])[0]
+            assert estimate_error(problem, goal=goal).total == pytest.approx(error, rel=0.05)
+
+
+@pytest.mark.slow
+def test_large_rotations_do_not_hide_the_error_of_a_thin_shell():
+    """Its tip moves by 4% of its length, so the linear theory's relative error still holds."""
+    msh = surfaces.mapped(lambda s, t: (np.sin(s), t, np.cos(s)), 2, 1, 5)
+    U = fem.functionspace(msh, ("Lagrange", 5, (3,)))
+    shell = c1free.shell.Koiter(msh, c1free.plate.Isotropic(210e9, 0.3, 1e-3))
+    u, L = fem.Function(U), ufl.inner(-10, ufl.TestFunction(U)[2]) * ufl.dx
+    bcs, found = [shell.clamped(lambda x: np.isclose(x[0], 0))], []
+    large = c1free.NonlinearProblem(ufl.derivative(shell.energy(u), u) - L, u, bcs)
+    for problem in large, c1free.LinearProblem(shell.stiffness(U), L, bcs):
+        with problem:
+            problem.solve()
+            found.append(estimate_error(problem).relative)
+    assert 0.5 < found[0] / found[1] < 2
 
 
 def von_karman(domain):
@@ -276,6 +303,40 @@ def test_a_double_eigenvalue_has_one_estimate_with_the_symmetry_of_the_plate():
             assert cells == pytest.approx(cells[0], rel=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["lossy", "damped", "drifting", "bloch"])
+def test_refining_for_a_complex_mode(kind):
+    """On a beam, sin πx has λ = π⁴, and exp(ikx) has k⁴ + 30 (ik)³ with a third derivative."""
+
+    def define(domain):
+        W = fem.functionspace(domain.mesh, ("Lagrange", 4))
+        a, b, bcs = forms.hessian(W), forms.mass(W), [c1free.simply_supported()]
+        if kind in ("drifting", "bloch"):
+            bcs = [c1free.periodic(1, phase=2.0)]
+        if kind == "drifting":
+            a -= 30 * ufl.inner(ufl.TrialFunction(W).dx(0, 0), ufl.TestFunction(W).dx(0)) * ufl.dx
+        damping = 3 * b if kind == "damped" else None
+        return c1free.EigenProblem(
+            (1 + 0.5j) * a if kind == "lossy" else a, b, bcs, damping=damping
+        )
+
+    exact = {"lossy": (1 + 0.5j) * np.pi**4, "drifting": 16 - 240j, "bloch": 16}
+    exact["damped"] = -1.5 + 1j * np.sqrt(np.pi**4 - 2.25)
+    with adapt(define, mesh.create_unit_interval(COMM, 2), rtol=1e-7, goal=0, verbose=False) as p:
+        assert p.values[0] == pytest.approx(exact[kind], rel=1.1e-7)
+        assert p.estimate.total == pytest.approx(exact[kind] - p.values[0], rel=0.05)
+
+
+def test_the_error_of_a_driven_bloch_wave():
+    W, k = fem.functionspace(square(2).mesh, ("Lagrange", 5)), np.array([2.5, 1.0])
+    wave = ufl.exp(1j * ufl.dot(ufl.as_vector(k), ufl.SpatialCoordinate(W.mesh)))
+    bcs = [c1free.periodic(shift, phase=k @ shift) for shift in np.eye(2)]
+    L = ufl.inner(wave, ufl.TestFunction(W)) * ufl.dx
+    with c1free.LinearProblem(forms.hessian(W), L, bcs) as problem:
+        error = c1free.evaluate(wave / (k @ k) ** 2 - problem.solve(), [(0.95, 0.9)])[0]
+        found = estimate_error(problem, goal=at((0.95, 0.9))(problem)).total
+    assert found == pytest.approx(error, rel=0.05)
+
+
 def test_the_frequency_of_a_disc_of_curved_cells():
     angles = np.arange(8) * np.pi / 4
     x = np.vstack([[0, 0], np.c_[np.cos(angles), np.sin(angles)]])
@@ -335,12 +396,10 @@ def test_what_has_no_estimate_is_refused():
         ]:
             with pytest.raises(C1FreeError, match=message):
                 estimate_error(own, **keywords)
-    a, b = forms.hessian(u.function_space), forms.mass(u.function_space)
     for define, goal, message in [
         (loaded, u * ufl.dx, "goal=lambda problem"),
         (loaded, lambda problem: None, "returned None"),
         (loaded, lambda problem: problem.w, "goal failed"),
-        (lambda domain: c1free.EigenProblem(a, b, damping=b), None, "damped"),
     ]:
         with pytest.raises(C1FreeError, match=message):
             adapt(define, msh, rtol=1e-2, goal=goal)
