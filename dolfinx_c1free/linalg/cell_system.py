@@ -61,7 +61,7 @@ class CellSystem(CellOperator):
     @property
     def dependents(self) -> Dependents | None:
         """The unknowns that the current factors substitute, if the system has such rows."""
-        return self.factors.condensation and self.factors.condensation.dependents
+        return self.factors.condensation.dependents if self.factors.condensation else None
 
     def set_terms(self, terms: Sequence[AnyTerm], weights: Sequence[Array]) -> None:
         """Set A and its `weights`. The old factors stay until `factorise`."""

@@ -67,7 +67,7 @@ class CellOperator:
         """C x."""
         with logged("Apply"):
             local = self.unknowns.layout.with_ghosts(x)
-            result = np.empty((*x.shape[:-1], self.row_count), self._type(local))
+            result: Array = np.empty((*x.shape[:-1], self.row_count), self._type(local))
             for block, part in zip(self.rows, self._slices, strict=True):
                 self.unknowns.evaluate(*block, local, result[..., part])
             return result

@@ -14,13 +14,13 @@ class System(Protocol):
     """A, C and the factors of H = A + Cᵀ diag(penalties) C. Arrays are a rank's owned parts.
 
     They may be complex, and so may A and C. A transpose is then the conjugate one.
+    A system whose factors meet some rows by substitution also has their `dependents`.
 
     Attributes:
         size: The number of this rank's unknowns.
         symmetric: Whether A is known to equal its (conjugate) transpose.
         definite: Whether A is known to be symmetric and positive semidefinite.
         known_regular: Whether the solution is known to be unique, so that no probe need show it.
-        version: Changes whenever A changes or the factors are freed.
         penalties: One for each of this rank's rows of C, as last factorised.
         largest_penalty: A bound on the penalty that is chosen when the user gives none.
         relative_penalty: The least ratio of a penalty to the size of A beside its row.
@@ -33,11 +33,14 @@ class System(Protocol):
     symmetric: bool
     definite: bool
     known_regular: bool
-    version: int
     penalties: Array
     largest_penalty: float
     relative_penalty: float
     relaxable: npt.NDArray[np.bool_] | None
+
+    @property
+    def version(self) -> int:
+        """Changes whenever A or C changes, or the factors are freed."""
 
     def free_part(self, x: Array) -> Array:
         """Zero the entries of any fixed unknowns, in place."""

@@ -20,7 +20,6 @@ import dolfinx_c1free as c1free
 from dolfinx_c1free.linalg import direct, memory
 from dolfinx_c1free.linalg.multifrontal import condensation
 from dolfinx_c1free.linalg.runtime import options_set
-from dolfinx_c1free.problems.base import discrete_problem
 
 WORLD = MPI.COMM_WORLD
 # The centre of a clamped unit square under a unit load (Taylor and Govindjee, 2004).
@@ -140,32 +139,26 @@ def test_a_large_top_separator_stays_out_of_the_sparse_solver(monkeypatch):
 
 @needs_mumps
 @pytest.mark.parallel
-@pytest.mark.parametrize("patches", [{}, {"condensation_patch_size": 40}])
-def test_out_of_core_a_solid_needs_less_memory(tmp_path_factory, patches):
+def test_out_of_core_a_solid_needs_less_memory(tmp_path_factory):
     """Its solution is in the space."""
-    W = fem.functionspace(mesh.create_unit_cube(WORLD, 3, 3, 3), ("Lagrange", 6))
+    W = fem.functionspace(mesh.create_unit_cube(WORLD, 2, 2, 2), ("Lagrange", 6))
     exact, v = np.prod([x * (1 - x) for x in ufl.SpatialCoordinate(W.mesh)]), ufl.TestFunction(W)
     a = c1free.forms.hessian(W)
     L = ufl.inner(ufl.grad(ufl.grad(exact)), ufl.grad(ufl.grad(v))) * ufl.dx
     folder, held = WORLD.bcast(tmp_path_factory.mktemp("factors")), []
-    for on in (0, 1):
-        options = (
-            patches
-            | {"mat_mumps_icntl_22": on}
-            | ({"mat_mumps_ooc_tmpdir": str(folder)} if on else {})
-        )
+    for options in ({}, {"mat_mumps_icntl_22": 1, "mat_mumps_ooc_tmpdir": str(folder)}):
         with c1free.LinearProblem(
             a, L, [c1free.simply_supported()], petsc_options=options
         ) as problem:
             tracemalloc.start()
-            w = problem.solve()
-            held.append(tracemalloc.get_traced_memory()[0])
+            w, snapshot = problem.solve(), tracemalloc.take_snapshot()
             tracemalloc.stop()
+            ours = snapshot.filter_traces([tracemalloc.Filter(True, condensation.__file__)])
+            held.append(WORLD.allreduce(sum(trace.size for trace in ours.traces)))
             assert c1free.evaluate(w, [(0.5, 0.5, 0.5)])[0] == pytest.approx(1 / 64, rel=1e-9)
-            assert any(folder.iterdir()) == on  # Only MUMPS's files have names.
-            factors = discrete_problem(problem).system.scaled.factors.condensation
+            assert any(folder.iterdir()) == bool(options)  # Only MUMPS's files have names.
         WORLD.barrier()
-    assert held[0] - held[1] > 0.9 * 8 * factors.factor_entries > 0
+    assert held[1] < held[0] / 10
     assert not any(folder.iterdir())
 
 

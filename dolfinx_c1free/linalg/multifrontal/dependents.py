@@ -37,7 +37,7 @@ class FacetRows(NamedTuple):
 
 
 class Dependents:
-    """The unknowns that facets' rows determine. Facets between ranks keep all theirs.
+    """The unknowns that facets' rows determine. Slender facets, and those between ranks, keep all.
 
     Attributes:
         relations: The compiled substitution.
@@ -46,29 +46,26 @@ class Dependents:
     def __init__(self, unknowns: Unknowns, facets: Sequence[FacetRows], roles: npt.NDArray) -> None:
         """Choose them among the condensable unknowns, and change their `roles` to fixed."""
         self.relations, self._size = _kernels.Relations(unknowns.cells), unknowns.layout.owned
-        self._found = []
+        self._found: list[tuple[FacetRows, Array, Array, Array, Array]] = []
         for facet in facets:
             count, k = len(unknowns.dofs), len(facet.weights)
-            arrays = (
-                np.empty(count, np.int32),
-                np.empty((count, k), np.int32),
-                np.empty((count, k, k)),
-            )
-            rows = np.zeros((k, unknowns.width))
-            rows[:, facet.columns] = np.tensordot(
-                facet.weights, facet.block.table[..., facet.columns]
-            )
-            found = self.relations.add(facet.columns, facet.inner, rows, roles, *arrays)
+            cells, dofs = np.empty(count, np.int32), np.empty((count, k), np.int32)
             # K takes the combinations to the dependents' distance from what T gives them.
-            cells, dofs, K = (array[:found] for array in arrays)
-            self._found.append((facet, cells, dofs, K, np.linalg.inv(facet.block.M[cells, 0])))
+            K, table = np.empty((count, k, k)), facet.block.table[..., facet.columns]
+            rows = np.zeros((k, unknowns.width))
+            rows[:, facet.columns] = np.tensordot(facet.weights, table)
+            n = self.relations.add(facet.columns, facet.inner, rows, roles, cells, dofs, K)
+            inverses = np.linalg.inv(facet.block.M[cells[:n], 0])
+            self._found.append((facet, cells[:n], dofs[:n], K[:n], inverses))
 
     def meeting(self, g: Array) -> Array:
         """The x that meets the combinations of C x = g, and is zero but at the dependents."""
         x = np.zeros(self._size, g.dtype)
         for facet, cells, dofs, K, inverses in self._found:
             values = g[facet.span].reshape(facet.block.shape)[cells] @ inverses.swapaxes(1, 2)
-            x[dofs] = np.einsum("fab,fb->fa", K, np.tensordot(values, facet.weights, [(1, 2)] * 2))
+            x[dofs] = np.einsum(
+                "fab,fb->fa", K, np.tensordot(values, facet.weights.transpose(1, 2, 0))
+            )
         return x
 
     def balanced(self, multiplier: Array, residual: Array) -> Array:

@@ -10,10 +10,15 @@ namespace c1free
 {
 namespace
 {
+// The pivots spread as a facet's aspect ratio, and E magnifies round-off by the square of that.
+// Measured: without a bound, cells of 10,000:1 lose seven digits. All facets of 4:1 cells meet it.
+constexpr double most_spread = 30;
+
 // Gauss-Jordan elimination on k rows of length n, with complete pivoting in the first `inner`
-// columns. Row a ends with a 1 in column pivots[a]. False if the rows are dependent there.
+// columns. Row a ends with a 1 in column pivots[a]. False if the pivots spread too far.
 C1FREE_SIMD bool reduce(double* Z, int k, int n, int inner, int* pivots)
 {
+  double largest = 0;
   for (int a = 0; a < k; ++a)
   {
     int best = a * n;
@@ -21,7 +26,8 @@ C1FREE_SIMD bool reduce(double* Z, int k, int n, int inner, int* pivots)
       for (int j = b * n; j < b * n + inner; ++j)
         best = std::abs(Z[j]) > std::abs(Z[best]) ? j : best;
     const double pivot = Z[best];
-    if (!std::isnormal(pivot))
+    largest = std::max(largest, std::abs(pivot));
+    if (!(most_spread * std::abs(pivot) > largest))
       return false;
     double* row = Z + a * n;
     pivots[a] = best % n;

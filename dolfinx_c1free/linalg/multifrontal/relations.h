@@ -27,9 +27,10 @@ public:
 
   explicit Relations(const Cells& cells) : _cells(cells), _of_cell(cells.count) {}
 
-  // Solves the rows for some inner unknowns, wherever two cells alone have those and they are
-  // condensable. Their role becomes `fixed`. Returns the number of such facets. Writes for each its
-  // cell, its dependents, and the K for which K rows = dependents − E masters.
+  // Solves the rows for some inner unknowns, wherever two cells alone have those, they are
+  // condensable, and the facet is not slender. Their role becomes `fixed`. Returns the number of
+  // such facets. Writes for each its cell, its dependents, and the K for which
+  // K rows = dependents − E masters.
   int add(const Facet& facet, std::span<std::int8_t> roles, std::int32_t* cells,
           std::int32_t* dependents, double* K);
 
