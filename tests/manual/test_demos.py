@@ -26,7 +26,7 @@ SLOW = {"obstacle", "optimal_thickness", "band_diagram", "cahn_hilliard", "cahn_
 SLOW |= {"chladni", "g_shaped_plate", "adaptive_l", "von_karman", "buckling", "floor_slab"}
 SLOW |= {"scordelis_lo", "struck_plate", "outer_coupling", "phase_field_crystal"}
 SLOW |= {"panel_flutter", "cahn_hilliard_sphere", "i_beam", "vessel", "snap_through"}
-SLOW |= {"optimal_hole", "optimal_buckling"}
+SLOW |= {"optimal_hole", "optimal_buckling", "panel_sound"}
 # The others also write a file for ParaView.
 PICTURE_ONLY = {"band_diagram", "buckling", "chladni", "outer_coupling", "struck_plate"}
 PICTURE_ONLY |= {"snap_through"}
@@ -66,6 +66,34 @@ def panel_flutter(demo):
     assert demo.onset == approx(512.650779, rel=3e-7)
     assert not demo.frequencies[demo.pressures < demo.onset].imag.any()
     assert demo.frequencies[-1, 0].imag > 0
+
+
+def sound_in_a_duct(demo, omega):
+    """The radiated power, from Navier's modes of the panel and the even modes of the duct."""
+    odd, even, k = np.arange(1, 24, 2), np.arange(0, 24, 2), omega / demo.speed
+    # The means over (0, 1) of sin(mπs) times the normalised cos(jπs).
+    means = np.where(even, 2**0.5, 1)[:, None] * 2 * odd / (odd**2 - even[:, None] ** 2) / np.pi
+    shares = np.kron(means, means)
+    panel, duct = (
+        np.pi**2 * np.add.outer((n / demo.width) ** 2, (n / demo.height) ** 2).ravel()
+        for n in (odd, even)
+    )
+    q = np.sqrt(duct - k**2 + 0j)
+    cosh, sinh = np.cosh(q * demo.length), np.sinh(q * demo.length)
+    # The pressures at the outlet and on the panel, for a unit deflection in each mode of the duct.
+    far = -demo.air * omega**2 / (q * sinh + 1j * k * cosh)
+    near = far * (cosh + 1j * k / q * sinh)
+    dry = demo.D * (1 + 1j * demo.loss) * panel**2 - demo.density * demo.thickness * omega**2
+    w = np.linalg.solve(np.diag(dry / 4) + shares.T * near @ shares, demo.drive * shares[0])
+    square = np.sum(np.abs(far * (shares @ w)) ** 2)
+    return demo.width * demo.height * square / (2 * demo.air * demo.speed)
+
+
+@check
+def panel_sound(demo):
+    assert demo.imbalance < 1e-9
+    series = [sound_in_a_duct(demo, 2 * np.pi * hertz) for hertz in demo.hertz]
+    assert demo.radiated == approx(series, rel=5e-3)
 
 
 @check
