@@ -357,6 +357,8 @@ def solver(page):
     assert at(page.w) == approx(CLAMPED, rel=1e-6)
     assert at(ufl.grad(page.w)) == approx([0, 0], abs=1e-12)
     assert page.iterations == 3
+    in_core = c1free.solve(c1free.forms.hessian(page.V), page.load, [c1free.clamped()])
+    assert page.u.x.array == approx(in_core.x.array, rel=1e-8, abs=1e-14)
 
 
 @pytest.mark.serial
