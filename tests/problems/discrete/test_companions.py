@@ -356,6 +356,15 @@ def test_wrong_maps_and_measures_are_refused():
             problem.solve()
 
 
+def test_beam_on_the_edges_of_a_solid_is_refused():
+    cube = mesh.create_unit_cube(COMM, 2, 2, 2)
+    beam, to_cube, _ = part(cube, 1, lambda x: top(x) & np.isclose(x[2], 1))
+    (w, p), (v, q) = arguments(*(fem.functionspace(m, ("Lagrange", 3)) for m in (beam, cube)))
+    a = (inner(grad(grad(w)), grad(grad(v))) + inner(w - p, v - q)) * dx(beam)
+    with pytest.raises(C1FreeError, match="a line to a solid"):
+        c1free.solve(a, None, [c1free.guided()], entity_maps=[to_cube])
+
+
 def test_companion_that_nothing_holds_is_named():
     strip = Strip()
     strip.bcs = [c1free.simply_supported()]

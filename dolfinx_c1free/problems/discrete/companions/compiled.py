@@ -153,6 +153,11 @@ def _check_meshes(integral: ufl.Integral, maps: Sequence[Any], comm: MPI.Comm) -
     for other, found in sorted(foreign.items(), key=lambda item: item[0].ufl_id()):
         other = other.ufl_cargo()
         related, lower = related_entities(maps, mesh, other), dim - other.topology.dim
+        if abs(lower) > 1 and kind != "ridge":
+            raise C1FreeError(
+                f"A term over {name} joins a line to a solid, which DOLFINx cannot assemble. Put a "
+                "plate or shell on the solid's faces, with the beam as a term on its edges."
+            )
         if lower not in (0, _CODIMENSIONS.get(kind, 0)):
             raise C1FreeError(
                 f"A term over {name} joins meshes of dimensions {dim} and {dim - lower}. Integrate "
