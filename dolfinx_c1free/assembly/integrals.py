@@ -257,13 +257,6 @@ def read_integrals(
     return matrix, load
 
 
-def read_functional(
-    form: ufl.Form, geometry: Geometry, compiler: Mapping[str, Any]
-) -> list[Integral]:
-    """The nonzero integrals of a form without test and trial functions. Collective."""
-    return read_integrals([Block(form)], [], geometry, compiler)[1]
-
-
 def _kind(integral: ufl.Integral, geometry: Geometry) -> str:
     kind = integral.integral_type()
     kind = "vertex" if kind == "ridge" and geometry.dim == 2 else kind
