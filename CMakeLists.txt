@@ -11,7 +11,7 @@ nanobind_add_module(_kernels NOMINSIZE NB_DOMAIN dolfinx_c1free
   ${KERNELS}/module.cpp ${KERNELS}/cells.cpp ${KERNELS}/tables.cpp
   ${KERNELS}/products.cpp ${KERNELS}/blocks.cpp ${KERNELS}/arithmetic.cpp
   ${SOLVER}/bisector.cpp ${SOLVER}/min_cut.cpp ${SOLVER}/patches.cpp ${SOLVER}/relations.cpp
-  ${SOLVER}/fronts.cpp ${SOLVER}/sweeps.cpp ${SOLVER}/multifrontal.cpp)
+  ${SOLVER}/fronts.cpp ${SOLVER}/sweeps.cpp ${SOLVER}/multifrontal.cpp ${SOLVER}/substitution.cpp)
 target_compile_features(_kernels PRIVATE cxx_std_20)
 target_compile_options(_kernels PRIVATE $<$<CXX_COMPILER_ID:GNU,Clang,AppleClang>:-fopenmp-simd>)
 

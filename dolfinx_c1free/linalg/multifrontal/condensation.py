@@ -3,7 +3,7 @@
 The patches come from our own bisection, which fills less than METIS's nested dissection of the
 weighted graph. In Gflop and millions of factor entries, a pierced cube from gmsh (4,368 cells,
 degree 7) takes 1,436 and 465 against 1,647 and 489. DOLFINx's cube (3,072 cells, degree 5) takes
-157 and 80 against 160 and 80.
+157 and 80 against 160 and 80. All four count the unknowns that `Dependents` takes out.
 """
 
 import os

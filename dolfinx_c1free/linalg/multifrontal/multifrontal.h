@@ -3,7 +3,6 @@
 #pragma once
 
 #include <cstdint>
-#include <memory>
 #include <span>
 #include <vector>
 
@@ -11,16 +10,10 @@
 #include "../kernels/cells.h"
 #include "patches.h"
 #include "relations.h"
+#include "space.h"
 
 namespace c1free
 {
-struct Release
-{
-  void operator()(void* space) const;
-};
-template <class T>
-using Space = std::unique_ptr<T[], Release>;
-
 // T is double or Complex.
 template <class T>
 class Multifrontal
