@@ -61,7 +61,7 @@ def _floors(target: float) -> list[list[Shape]]:
 
 
 def _shells(finer: dict[float, tuple[float, ...]], target: float) -> list[list[Shape]]:
-    sizes = (1, 0.7, 0.6, 0.5, 0.4, 0.33)
+    sizes = (1, 0.7, 0.6, 0.5, 0.4, 0.33, 0.27)
     return [[(size, factor) for size in sizes] for factor in finer[target]]
 
 
@@ -75,7 +75,7 @@ def _mixtures(target: float) -> list[list[Shape]]:
 
 
 _CREASED = partial(_shells, {1e-3: (1, 2), 1e-6: (1, 2.5)})
-_PINCHED = partial(_shells, {1e-3: (1,), 1e-6: (100,)})
+_PINCHED = partial(_shells, {1e-3: (1,), 1e-6: (200,)})
 _SHELL_DEGREES = 9, 10, 8, 11, 7, 12, 6
 _ALL = ("c1free", "ngsolve", "penalty", "straight", "skfem")
 SEARCHES = {

@@ -47,7 +47,7 @@ def newton(case: Sequence[Any]) -> Result:
 def damped(case: Sequence[Any], loss: float) -> Result:
     """Solve (1 + i · loss) a(w, v) − 400 (w, v) = L(v), in real numbers if there is no loss."""
     plate = prepare(*case)
-    a = c1free.forms.hessian(plate.W) * (1 + 1j * loss if loss else 1)
+    a = (1 + 1j * loss if loss else 1) * c1free.forms.hessian(plate.W)
     a -= 400 * c1free.forms.mass(plate.W)
     L = ufl.conj(ufl.TestFunction(plate.W)) * ufl.dx
     return timed(lambda: c1free.solve(a, L, plate.bcs))[1]
