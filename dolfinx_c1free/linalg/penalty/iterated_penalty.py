@@ -109,7 +109,7 @@ class IteratedPenalty:
         g = None if g is None else common(self._system.comm, g)
         f = common(self._system.comm, f)
         # PETSc's transposed solve does not conjugate, and ours does.
-        flip = np.conj if control.transpose else np.asarray
+        flip: Any = np.conj if control.transpose else np.asarray
         x, self.multiplier = map(flip, self._iteration.solve(flip(f), g, control))
         return x
 

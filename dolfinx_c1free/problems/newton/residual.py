@@ -178,7 +178,7 @@ class Residual:
         return np.maximum(self.norms(varying), _OFFSET * self.norms(x))
 
     @cached_property
-    def _alike(self) -> tuple[list[Array], Array]:
+    def _alike(self) -> tuple[list[np.ndarray], Array]:
         """The owned unknowns of each kind, such as θ along x, and their numbers on all ranks."""
         space = self._space
         groups = (space.dofs(*group) for group in space.groups if group[1] != "across")
