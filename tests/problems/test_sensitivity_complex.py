@@ -46,6 +46,21 @@ def test_a_real_functional_follows_the_real_part(value, turn):
         check_at_point(problem, density, m, turn=turn, part=np.real, first=2e-3)
 
 
+@pytest.mark.parallel
+def test_a_driven_bloch_wave():
+    msh, W = square(2)
+    m, place, phase = control(msh, ("DG", 0)), control(msh, value=[1.0, 1.0]), control(msh)
+    bcs = [c1free.periodic((1, 0), phase=2.5), c1free.periodic((0, 1), phase=phase)]
+    v = ufl.TestFunction(W)
+    a, L = m * inner(grad(grad(ufl.TrialFunction(W))), grad(grad(v))) * dx, inner(m**2, v) * dx
+    with c1free.LinearProblem(a, L, [*bcs, c1free.point_support(place)]) as problem:
+        check_at_point(problem, problem.u, place, first=2e-3, turn=-1)
+        check_at_point(problem, abs(problem.u) ** 2, m, first=2e-3, part=np.real)
+        problem.solve()
+        with pytest.raises(C1FreeError, match="phase"):
+            sensitivity(problem, problem.u * dx, phase)
+
+
 def test_a_real_problem_in_complex_types_has_a_real_gradient():
     msh, W = square(1)
     q = control(msh, value=3 + 0j)
