@@ -66,15 +66,17 @@ def project(
         raise C1FreeError(f"Give a list of {len(spaces)} expressions, one for each space.")
     fields = Fields(spaces)
     native = [is_lagrange(space) for space in spaces]
-    able = [native[f.block] and f.element.degree > 1 and not f.element.discontinuous for f in fields]
+    able = [
+        native[f.block] and f.element.degree > 1 and not f.element.discontinuous for f in fields
+    ]
     smooth = able if smooth is None and any(able) else smooth
     area = fem.Constant(fields.mesh, np.square(np.diff(bounds(fields.mesh), axis=0)).sum())
     pairs = [_forms(*pair, area, _NORMS.index(norm)) for pair in zip(given, spaces, strict=True)]
     a = [[pair[0] if pair is own else None for pair in pairs] for own in pairs]
-    options = {"smooth": smooth, "family": family, "petsc_options": petsc_options}
+    options: Any = {"smooth": smooth, "family": family, "petsc_options": petsc_options}
     # A hinge lets the slope jump. Its spring is no part of the norm.
     bcs = [replace(bc, stiffness=0.0) if isinstance(bc, Hinge) else bc for bc in as_supports(bcs)]
-    found = solve(a, [L for _, L in pairs], bcs, entity_maps=entity_maps, **options)  # type: ignore[arg-type]
+    found = solve(a, [L for _, L in pairs], bcs, entity_maps=entity_maps, **options)
     if is_list(W):
         return found
     found[0].name = "w"
@@ -101,7 +103,8 @@ def _forms(
             "ufl.SpatialCoordinate(mesh)."
         )
     dx, f, on_surface = ufl.dx(W.mesh), expression, is_surface(W.mesh)
-    a, L = ufl.inner(w, v) * dx, ufl.inner(f, v) * dx
+    # A zero of W gives the load at least the matrix's rule. UFL takes exp(x) for a cubic.
+    a, L = ufl.inner(w, v) * dx, ufl.inner(f + fem.Function(W, dtype=np.float64), v) * dx
     for power in range(1, order + 1):
         w, v = ufl.grad(w), ufl.grad(v)
         a += area**power * ufl.inner(w, v) * dx

@@ -42,6 +42,13 @@ def test_projection_removes_the_kinks_of_an_interpolant_and_obeys_supports():
     assert not project(0, W, norm="H2").x.array.any()
 
 
+def test_projection_is_as_accurate_as_its_space():
+    """Taylor's polynomial of degree 10 about the middle is within e / (2¹¹ · 11!) of exp."""
+    W = square(2, 10)
+    w = project(ufl.exp(ufl.SpatialCoordinate(W.mesh)[0]), W)
+    assert c1free.evaluate(w, POINTS) == pytest.approx(np.exp(POINTS[:, 0]), abs=3e-11, rel=0)
+
+
 def test_projection_refuses_bad_input():
     W = square(1, 3)
     for message, expression, keywords in [
