@@ -55,6 +55,7 @@ class ConstrainedSystem:
     Attributes:
         product: A and C as they are, for products.
         scaled: What is factorised.
+        on_dofs: L and R, by owned unknown.
         relaxed: Whether nearly dependent rows are left unenforced, as they are by default on curved
             cells and on tetrahedra. See `linalg.penalty.relaxation`.
         tolerated_violation: The relative violation of C x = g up to which a state counts as C¹.
@@ -85,10 +86,10 @@ class ConstrainedSystem:
         self._single = len(space.components) == 1
         self.product = self.scaled if self._single else CellOperator(unknowns, (), rows)
         self._groups = _tied_groups(space, constraints)
-        # L and R by component, by owned unknown and by row of C.
+        # L and R by component and by row of C.
         self._scales = np.ones((2, len(space.components)))
-        self._on_dofs: list[Any] = [1.0, 1.0]
         self._on_rows: list[Any] = [1.0, 1.0]
+        self.on_dofs: list[Any] = [1.0, 1.0]
         self._scales_changed, self._multipliers = False, np.zeros(len(ordinary), dtype=bool)
         self._transposed = False
         # The solver must not keep us alive, as PETSc would never free the cycle.
@@ -149,7 +150,7 @@ class ConstrainedSystem:
         self._scales_changed |= not np.array_equal(self._scales, scales)
         self._scales = scales
         (left, left_dofs), (right, right_dofs) = map(self.space.spread, scales)
-        self._on_dofs = [by_dof[: self.product.size] for by_dof in (left_dofs, right_dofs)]
+        self.on_dofs = [by_dof[: self.product.size] for by_dof in (left_dofs, right_dofs)]
         counts = [int(np.prod(constraint.rows.shape)) for constraint in self.constraints]
         components = [constraint.component for constraint in self.constraints]
         self._on_rows = [np.repeat(side[components], counts) for side in scales]
@@ -182,7 +183,7 @@ class ConstrainedSystem:
         solve = partial(self.solver.solve, accuracy=accuracy, similar=similar)
         if self._single:
             return solve(f, g, transpose, lift=lift)
-        rows, columns = self._on_dofs[::-1] if transpose else self._on_dofs
+        rows, columns = self.on_dofs[::-1] if transpose else self.on_dofs
         g = None if g is None else g / self._on_rows[not transpose]
         lift = None if lift is None else lift / columns
         return columns * solve(rows * f, g, transpose, lift=lift)
@@ -190,7 +191,7 @@ class ConstrainedSystem:
     @property
     def units(self) -> Array:
         """With several components, the scale of each unknown for the current matrix."""
-        return self._on_dofs[1]
+        return self.on_dofs[1]
 
     @property
     def multiplier(self) -> Array:
@@ -201,8 +202,8 @@ class ConstrainedSystem:
         """What one substitution adds to x and to the multiplier, if there are factors."""
         if not self.scaled.factors.exist:
             return None
-        step, change = self.scaled.correction(self._on_dofs[0] * residual)
-        return self._on_dofs[1] * step, change / self._on_rows[0]
+        step, change = self.scaled.correction(self.on_dofs[0] * residual)
+        return self.on_dofs[1] * step, change / self._on_rows[0]
 
     def negative_eigenvalues(self) -> int | None:
         """How many A has where C x = 0, with their copies: the number of unstable modes.

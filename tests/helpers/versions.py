@@ -16,6 +16,7 @@ from dolfinx_c1free import compat
 
 # basix.ufl.real_element is older, but no space can be made of it.
 HAS_REAL_ELEMENTS = hasattr(fem, "interpolate_geometry")
+needs_entity_maps = pytest.mark.skipif(not hasattr(mesh, "EntityMap"), reason="needs DOLFINx 0.10")
 needs_line_search = pytest.mark.skipif(
     not hasattr(PETSc.SNES, "getLineSearch"), reason="this petsc4py cannot reach the line search"
 )

@@ -44,7 +44,7 @@ class Pencil:
     """The matrices A, B and C, as operators on a vector or on several as rows. Collective.
 
     A vector is a state whose components are scaled alike. The scales are the solver's, so they
-    change with the shift. `scaled` applies them.
+    change with the shift, and the adjoint has those of the equations. `scaled` applies them.
 
     Attributes:
         a: A on states in the user's units. So are `b` and `c`.
@@ -106,9 +106,8 @@ class Pencil:
         self.problem.evaluate()
         if self.damping is not None:
             self.damping.form.update()
-        same = self._version == self.a.unknowns.version and same_terms(
-            self._terms(), self._shifted[1]
-        )
+        same = same_terms(self._terms(), self._shifted[1])
+        same &= self._version == self.a.unknowns.version
         return self.comm.allreduce(same, op=MPI.LAND)
 
     def _estimates(self, a: Magnitudes, b: Magnitudes) -> tuple[float, float, float]:
@@ -163,12 +162,11 @@ class Pencil:
     @property
     def lossy(self) -> bool:
         """Whether imaginary coefficients, however small, show A or B not to be Hermitian."""
-        terms = [t for t in (*self.a.terms, *self.b.terms) if isinstance(t, Term)]
-        blocks = (t.D for t in terms if t.test is t.trial and np.iscomplexobj(t.D))
-        diagonals = [np.einsum("cqii->cqi", D) for D in blocks]
-        diagonals += [
-            t.D.diagonal() for t in (*self.a.terms, *self.b.terms) if not isinstance(t, Term)
-        ]
+        diagonals = (
+            t.D.diagonal() if isinstance(t, Sparse) else np.einsum("cqii->cqi", t.D)
+            for t in (*self.a.terms, *self.b.terms)
+            if np.iscomplexobj(t.D) and (isinstance(t, Sparse) or t.test is t.trial)
+        )
         found = any(np.any(np.abs(d.imag) > _IMAGINARY * np.abs(d)) for d in diagonals)
         return self.comm.allreduce(found, op=MPI.LOR)
 
@@ -207,14 +205,13 @@ class Pencil:
         unknowns, sums = self.a.unknowns, np.zeros(2)
         local = unknowns.layout.with_ghosts(self.scaled(x))
         for k, form in enumerate((self.a, self.b)):
-            sums[k] += sum(
-                abs(local) @ abs(t.D) @ abs(local) for t in form.terms if isinstance(t, Sparse)
-            )
-            for cells, test, D, trial in (
-                t for t in form.terms if isinstance(t, Term) and len(t.cells)
-            ):
-                left, right = (abs(unknowns.evaluate(cells, t, None, local)) for t in (test, trial))
-                sums[k] += np.sum(left[..., None, :] @ abs(D) @ right[..., None])
+            for term in form.terms:
+                if isinstance(term, Sparse):
+                    sums[k] += abs(local) @ abs(term.D) @ abs(local)
+                elif len(term.cells):
+                    tables = term.test, term.trial
+                    u, v = (abs(unknowns.evaluate(term.cells, t, None, local)) for t in tables)
+                    sums[k] += np.sum(u[..., None, :] @ abs(term.D) @ v[..., None])
         return self.comm.allreduce(sums)
 
     def set_shift(self, shift: complex) -> None:
@@ -226,7 +223,7 @@ class Pencil:
             self.problem.update(shift=-(shift**2) if self.damped else shift)
         self._shifted[:] = shift, self._terms()
         if len(self.problem.discretisation.space.components) > 1:
-            self._units = self.problem.system.units
+            self._units = self.problem.system.on_dofs[not self._adjoint]
 
     def solve(self, load: Array, accuracy: float | None = None) -> Array:
         """(A − σB)⁻¹ load, under the constraints. `accuracy` is that of `CellSolver.solve`."""

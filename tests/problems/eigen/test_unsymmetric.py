@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+import versions
 from cavity import Cavity
 from dolfinx import fem, mesh
 from round_plates import disc
@@ -163,6 +164,24 @@ def test_pipe_that_conveys_fluid_is_gyroscopic():
     assert values == pytest.approx([1j * frequency, -1j * frequency], rel=1e-8)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_left_modes_keep_their_digits_if_one_equation_is_scaled(unit):
+    """On sin πx the matrix is [[s π⁴, −50], [−1, 2π⁴]]."""
+    W = beam()
+    V, s = W.clone(), fem.Constant(W.mesh, 1.0)
+    (w, u), (v, t) = ([f(S) for S in (W, V)] for f in (ufl.TrialFunction, ufl.TestFunction))
+    a = [
+        [s * forms.hessian(W), -50 * u * v * dx],
+        [-unit * w * t * dx, 2 * unit * forms.hessian(V)],
+    ]
+    b = [[forms.mass(W), None], [None, forms.mass(V, unit)]]
+    with EigenProblem(a, b, [c1free.simply_supported(space=S) for S in (W, V)]) as problem:
+        problem.solve(1)
+        slope = c1free.sensitivity(problem, 0, s)
+    assert slope == pytest.approx(np.pi**4 * (1 + np.pi**4 / np.sqrt(np.pi**8 + 200)) / 2, rel=1e-9)
+
+
+@versions.needs_entity_maps
 @pytest.mark.slow
 def test_steel_on_water_is_seen_to_be_unsymmetric_in_millimetres_and_tonnes():
     """The pressure's terms dwarf the coupling there. Left modes differ, and gradients need them."""
