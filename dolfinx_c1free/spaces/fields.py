@@ -84,7 +84,6 @@ class Fields(Sequence[Field]):
             for path, part in parts_of(space):
                 self._add(block, path, part, space.mesh is not self.mesh or space not in native)
             self.offsets.append(len(self.of_component))
-        self.has_companions = any(field.companion for field in self)
 
     def _add(self, block: int, path: tuple[int, ...], part: Any, companion: bool) -> None:
         described, shape = part.ufl_element(), tuple(part.value_shape)

@@ -71,9 +71,8 @@ class Transfer:
                 values = local[space.dofs(k, "value")[:, 0]]
             else:
                 values = local[unknowns.dofs[:, space.columns[k, "value"]]]
-                values = (
-                    field.nodes.total(nodes, values * self._phases(k, "value")[..., 0]) / counts
-                )
+                values = values * self._phases(k, "value")[..., 0]
+                values = field.nodes.total(nodes, values) / counts
             arrays[field.block][self._fields.entries(k)] = values
 
     def load(self, arrays: Sequence[Array]) -> Array:

@@ -5,11 +5,18 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+from dolfinx import cpp
 
 from dolfinx_c1free import compat
-from dolfinx_c1free.errors import C1FreeError
+from dolfinx_c1free.errors import C1FreeError, raise_together
 
 _ORIGIN = "the second result of mesh.create_submesh, from DOLFINx 0.10 on"
+# One formula moves two copies of a node alike but for round-off: some 5,000 roundings at most.
+_SAME_PLACE = 1e-12
+_APART = (
+    "A submesh and its parent have moved apart. Each has its own geometry.x, so move both: the "
+    "fourth result of mesh.create_submesh gives the parent's node for each of the submesh's."
+)
 
 
 def checked_maps(given: Any) -> list[Any]:
@@ -49,3 +56,18 @@ def related_entities(maps: Sequence[Any], mesh: Any, other: Any) -> npt.NDArray[
         f"map between the two. Pass entity_maps=[...] with {_ORIGIN}. Integrate a term that joins "
         "two submeshes over their parent."
     )
+
+
+def check_coincident(maps: Sequence[Any], mesh: Any, other: Any) -> None:
+    """Refuse a submesh and its parent if one has moved without the other. Collective."""
+    related, dim = related_entities(maps, mesh, other), min(mesh.topology.dim, other.topology.dim)
+    own, nodes = np.flatnonzero(related >= 0).astype(np.int32), []
+    for each, entities in (compat.compiled(mesh), own), (compat.compiled(other), related[own]):
+        each.topology.create_connectivity(dim, each.topology.dim)
+        each.topology.create_connectivity(each.topology.dim, dim)
+        nodes.append(each.geometry.x[cpp.mesh.entities_to_geometry(each, dim, entities, False)])
+    # Cells that are curved to different degrees share only their vertices, which come first.
+    count = None if nodes[0].shape == nodes[1].shape else dim + 1
+    x, y = (np.sort(places[:, :count], axis=1) for places in nodes)
+    moved = np.abs(x - y).max(initial=0) > _SAME_PLACE * np.abs(x).max(initial=0)
+    raise_together(mesh.comm, _APART if moved else None)

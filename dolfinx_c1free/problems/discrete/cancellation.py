@@ -25,11 +25,7 @@ class Cancellation:
 
     def __init__(self, problem: DiscreteProblem) -> None:
         self._problem, self._random = problem, np.random.default_rng(problem.comm.rank)
-        scrambled = [
-            self._scrambled(integral)
-            for integral in problem.variational.load
-            if integral.kind != "compiled"
-        ]
+        scrambled = [self._scrambled(i) for i in problem.variational.load if i.kind != "compiled"]
         self._form = LinearForm(problem.discretisation.space, scrambled)
 
     def _scrambled(self, integral: Integral) -> Integral:
@@ -44,10 +40,9 @@ class Cancellation:
         terms = np.abs(self._form.assemble(known))
         for field in fields if len(fields) > 1 else ():
             own = np.isin(self._problem.discretisation.space.component_of(state), field.components)
+            forces = np.abs(product.apply(self._with_random_signs(own * state)))
             # DOLFINx's terms have no model but their matrix.
-            terms += (~own | field.companion) * np.abs(
-                product.apply(self._with_random_signs(own * state))
-            )
+            terms += (~own | field.companion) * forces
         return product.free_part(self._with_random_signs(terms))
 
     def response(self, load: Array) -> Array:

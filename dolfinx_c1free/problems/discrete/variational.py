@@ -69,10 +69,8 @@ class VariationalProblem:
 
         The `blocks` of its forms, or else `smooth`, tell on which mesh the C¹ fields are.
         """
-        maps, fields = (
-            checked_maps(entity_maps),
-            Fields(spaces, smooth_mesh(spaces, blocks, smooth)),
-        )
+        maps = checked_maps(entity_maps)
+        fields = Fields(spaces, smooth_mesh(spaces, blocks, smooth))
         return cls(fields, Geometry(fields.mesh), dict(compiler or {}), entity_maps=maps, jit=jit)
 
     def plus(self, blocks: Sequence[Block]) -> "VariationalProblem":

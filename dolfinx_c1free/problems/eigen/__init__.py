@@ -173,8 +173,6 @@ class EigenProblem(Problem):
             raise C1FreeError(
                 "Damped eigenvalues are complex, so none is lowest. Leave `which` out."
             )
-        if lowest:
-            self._alive().variational.refuse_companions('which="lowest"')
         with self._solving():
             self._found = None
             if self._changes()[0]:
@@ -200,10 +198,8 @@ class EigenProblem(Problem):
 
 
 def last_modes(problem: EigenProblem, caller: str, phases: bool = False) -> EigenSolution:
-    """The last solution, if it is up to date, for a caller that may take `phases`. Collective."""
+    """The last solution, if it is up to date. Collective."""
     discrete, found = problem._alive(), problem._found
-    if not phases:
-        discrete.discretisation.phases.refuse(caller)
     if found is None or problem._interrupted:
         raise C1FreeError(Problem._unsolved.format(caller))
     with quietly():

@@ -97,8 +97,9 @@ class Spectrum:
             )
         if not pencil.has_mass:
             raise C1FreeError(
-                "b is negative on some functions, so the eigenvalues have no lower bound. Leave "
-                "`which` out: the smallest in size is the critical load."
+                "b is negative on some functions, or has companions' terms, whose sign is unknown. "
+                "So the eigenvalues may have no lower bound. Leave `which` out: the smallest in "
+                "size is the critical load."
             )
         # At zero, a field that has a mass but no stiffness would be counted as a multiplier.
         start = start or -CLEARANCE * pencil.lowest

@@ -7,6 +7,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
+import versions
 from cavity import Cavity, in_slabs
 from dolfinx import fem, la, mesh
 from dolfinx.fem import petsc
@@ -37,6 +38,7 @@ def arguments(*spaces):
 
 def part(msh, dim, marker):
     """A submesh, its map, and tags of 1 on its entities."""
+    pytest.importorskip("dolfinx", minversion="0.10")
     entities = mesh.locate_entities(msh, dim, marker)
     return *mesh.create_submesh(msh, dim, entities)[:2], mesh.meshtags(msh, dim, entities, 1)
 
@@ -63,6 +65,7 @@ def nodal_error(u, exact):
 
 
 @pytest.mark.parallel
+@versions.needs_entity_maps
 @EACH_CAVITY
 def test_plate_on_a_cavity_has_the_frequencies_of_the_closed_form(name):
     cavity = CAVITIES[name]
@@ -78,6 +81,7 @@ def test_plate_on_a_cavity_has_the_frequencies_of_the_closed_form(name):
 
 
 @pytest.mark.parallel
+@versions.needs_entity_maps
 @EACH_CAVITY
 def test_forced_response_of_a_plate_that_only_the_fluid_holds(name):
     cavity = CAVITIES[name]
@@ -267,6 +271,70 @@ def test_scalar_beam_presses_on_a_vector_solid():
     assert nodal_error(u, lambda x: np.outer(x[1], [0, 1]).ravel()) < 1e-10
 
 
+@pytest.mark.parallel
+def test_obstacle_stops_a_beam_on_a_membrane():
+    """The spring and the membrane are in series, so they carry w / 2 of the load."""
+    strip = Strip()
+    w, p = fem.Function(strip.W), fem.Function(strip.P)
+    F = strip.tied(w, p)
+    F[0] -= inner(10, strip.v) * dx
+    bcs = [*strip.bcs, c1free.obstacle(upper=4.0)]
+    with c1free.NonlinearProblem(F, [w, p], bcs, entity_maps=strip.maps) as problem:
+        problem.solve()
+        assert c1free.results.reactions(problem).supports[2] == pytest.approx(8, rel=1e-7)
+    assert nodal_error(p, lambda x: 2 * x[1]) < 1e-7
+
+
+@pytest.mark.parallel
+def test_path_passes_the_limit_point_of_a_softening_foundation():
+    """The load is w / 2 + w³ / 3 − 3w² / 4, whose slope vanishes at w = 1/2 and at w = 1."""
+    strip = Strip()
+    w, p, load = fem.Function(strip.W), fem.Function(strip.P), fem.Constant(strip.beam, 0.0)
+    F = strip.tied(w, p)
+    F[0] += inner(w**3 / 3 - 3 * w**2 / 4 - load, strip.v) * dx
+    with c1free.NonlinearProblem(F, [w, p], strip.bcs, entity_maps=strip.maps) as problem:
+        points = list(c1free.continuation(problem, load, until=3 / 16))
+    limits = [point.value for point in points if point.kind != "regular"]
+    assert limits == pytest.approx([5 / 48, 1 / 12], rel=1e-6)
+    assert {point.unstable for point in points} == {0, 1}
+    assert nodal_error(w, lambda x: 1.5) < 1e-8
+
+
+@pytest.mark.parallel
+def test_eigenvalues_of_a_beam_on_a_massless_membrane():
+    """It is a spring of 1/2, so a dashpot of 1 gives s² + s + 1/2 = 0."""
+    strip = Strip()
+    w, v, a = ufl.TrialFunction(strip.W), strip.v, matrix(strip)
+    b, options = [[inner(w, v) * dx, None], [None, None]], {"entity_maps": strip.maps}
+    c = [[inner(w, v) * strip.ds, None], [None, None]]
+    values, _ = c1free.eigensolve(a, b, strip.bcs, count=2, damping=c, **options)
+    assert values == pytest.approx([-0.5 + 0.5j, -0.5 - 0.5j], rel=1e-9)
+    # With this foundation, the value that is smallest in size is that of cos πx.
+    a[0][0] -= 100 * inner(w, v) * dx
+    values, _ = c1free.eigensolve(a, b, strip.bcs, count=1, which="lowest", **options)
+    assert values == pytest.approx([-99.5], rel=1e-9)
+    with pytest.raises(C1FreeError, match="companions' terms"):
+        c1free.eigensolve(a, c, strip.bcs, count=1, which="lowest", **options)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("first", [0, 1])
+def test_problem_follows_both_meshes_and_refuses_one_alone(first):
+    """A membrane of height h has the stiffness 1 / h, so w = 1 + h."""
+    strip = Strip()
+    nodes = [own.geometry.x for own in (strip.mesh, strip.beam)]
+    with linear(strip) as problem:
+        problem.solve()
+        nodes[first][:, 1] *= 3
+        with pytest.raises(C1FreeError, match="moved apart"):
+            problem.solve()
+        nodes[1 - first][:, 1] *= 3
+        assert nodal_error(problem.solve()[0], lambda x: 4) < 1e-10
+        # The bottom is the parent's alone.
+        nodes[0][nodes[0][:, 1] < 0.1, 1] = -1
+        assert nodal_error(problem.solve()[0], lambda x: 5) < 1e-10
+
+
 def test_beam_swings_on_a_massless_membrane():
     """The spring and the membrane are in series, so w'' + w / 2 = 1."""
     strip = Strip()
@@ -301,12 +369,17 @@ def test_heat_leaves_a_beam_through_a_conductor():
 
 
 def linear(strip, extra=None, **keywords):
-    w, p = ufl.TrialFunction(strip.W), ufl.TrialFunction(strip.P)
-    a = [[*pair] for pair in zip(*(springs(strip, f) for f in (w, p)), strict=True)]
+    a = matrix(strip)
     if extra is not None:
-        a[0][0] += extra(w, strip.v)
+        a[0][0] += extra(ufl.TrialFunction(strip.W), strip.v)
     keywords = {"entity_maps": strip.maps} | keywords
     return c1free.LinearProblem(a, [inner(1, strip.v) * dx, None], strip.bcs, **keywords)
+
+
+def matrix(strip):
+    """That of `Strip.tied`."""
+    columns = [springs(strip, ufl.TrialFunction(V)) for V in (strip.W, strip.P)]
+    return [[*row] for row in zip(*columns, strict=True)]
 
 
 def springs(strip, trial):
@@ -389,8 +462,7 @@ def test_gradients_by_what_is_on_the_plate_and_refusal_of_the_rest():
             with pytest.raises(C1FreeError, match="DOLFINx assembles"):
                 c1free.sensitivity(problem, functional, control)
 
-    columns = [springs(strip, ufl.TrialFunction(V)) for V in (strip.W, strip.P)]
-    a = [[*row] for row in zip(*columns, strict=True)]
+    a = matrix(strip)
     a[0][0] += extra(ufl.TrialFunction(strip.W), strip.v)
     b = [[c1free.forms.mass(strip.W, 2.0), None], [None, None]]
     with c1free.EigenProblem(a, b, strip.bcs, entity_maps=strip.maps) as problem:
@@ -404,21 +476,20 @@ def test_gradients_by_what_is_on_the_plate_and_refusal_of_the_rest():
 @pytest.mark.slow
 def test_outer_fieldsplit_takes_a_beam_on_a_submesh():
     strip = Strip()
-    columns = [springs(strip, ufl.TrialFunction(V)) for V in (strip.W, strip.P)]
-    a = [[*row] for row in zip(*columns, strict=True)]
+    a = matrix(strip)
     a[0][0] = c1free.forms.hessian(strip.W) + c1free.forms.mass(strip.W)
     forms = fem.form(a, entity_maps=strip.maps)
-    matrix = petsc.assemble_matrix(forms, bcs=strip.bcs[1:], kind="nest")
-    matrix.assemble()
+    nest = petsc.assemble_matrix(forms, bcs=strip.bcs[1:], kind="nest")
+    nest.assemble()
     L = fem.form([inner(1, strip.v) * dx, inner(1, strip.q) * strip.ds])
     load = petsc.assemble_vector(L, kind="nest")
     for vector in load.getNestSubVecs():
         vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     ksp, found = PETSc.KSP().create(COMM), load.duplicate()
-    ksp.setOperators(matrix)
+    ksp.setOperators(nest)
     ksp.setTolerances(rtol=1e-12)
     ksp.getPC().setType("fieldsplit")
-    ksp.getPC().setFieldSplitIS(*zip("wp", matrix.getNestISs()[0], strict=True))
+    ksp.getPC().setFieldSplitIS(*zip("wp", nest.getNestISs()[0], strict=True))
     with c1free.LinearProblem(a[0][0], None, [c1free.guided()]) as beam:
         beam.preconditioner.attach(ksp)
         ksp.solve(load, found)

@@ -21,7 +21,7 @@ from dolfinx_c1free.errors import C1FreeError, failing_together, raise_together,
 from dolfinx_c1free.parallel.scalars import any_complex
 from dolfinx_c1free.problems.discrete.companions.conjugation import sesquilinear
 from dolfinx_c1free.problems.discrete.companions.splitting import Use, uses
-from dolfinx_c1free.topology.submeshes import related_entities
+from dolfinx_c1free.topology.submeshes import check_coincident, related_entities
 
 _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
 _FAILURE = "DOLFINx cannot assemble a term with a companion field, or over another mesh"
@@ -39,16 +39,16 @@ class CompiledForm:
     """A form in one test function, and perhaps one trial function. Collective.
 
     It is compiled when first needed: for real numbers, unless its values are complex at present.
+    `meshes` are that of its measure, and then those of its functions.
     """
 
     def __init__(self, form: ufl.Form, compiler: Compiler, comm: MPI.Comm) -> None:
         self.form, self._compiler, self._comm = form, compiler, comm
-        self.mesh = compat.compiled(form.ufl_domains()[0].ufl_cargo())
         self._given = [*form.coefficients(), *form.constants()]
         if not all(isinstance(given, fem.Function | fem.Constant) for given in self._given):
             raise C1FreeError("The form has a coefficient that is no fem.Function or fem.Constant.")
-        for integral in form.integrals():
-            _check_meshes(integral, compiler.entity_maps, comm)
+        others = [own for i in form.integrals() for own in _foreign(i, compiler.entity_maps, comm)]
+        self.meshes = [own.ufl_cargo() for own in dict.fromkeys([form.ufl_domains()[0], *others])]
         self._literal = bool(
             ufl.algorithms.extract_type(form, (ufl.classes.ComplexValue, ufl.classes.Imag))
         )
@@ -61,10 +61,12 @@ class CompiledForm:
 
         It is a new object only if coefficients or coordinates have changed.
         """
-        state = [*map(_values, self._given), self.mesh.geometry.x]
+        state = [*map(_values, self._given), *(mesh.geometry.x for mesh in self.meshes)]
         same = self._seen is not None and all(map(np.array_equal, state, self._seen))
         if self._comm.allreduce(same, op=MPI.LAND):
             return self._assembled
+        for other in self.meshes[1:]:
+            check_coincident(self._compiler.entity_maps, self.meshes[0], other)
         is_complex = self._literal or any_complex(self._comm, *state)
         dtype = np.complex128 if is_complex else np.float64
         if dtype not in self._compiled:
@@ -134,8 +136,8 @@ def _values(given: Any) -> np.ndarray:
     return given.x.array if isinstance(given, fem.Function) else given.value
 
 
-def _check_meshes(integral: ufl.Integral, maps: Sequence[Any], comm: MPI.Comm) -> None:
-    """Refuse what DOLFINx would get wrong without a word, or would read out of bounds for."""
+def _foreign(integral: ufl.Integral, maps: Sequence[Any], comm: MPI.Comm) -> list[ufl.Mesh]:
+    """The meshes besides the measure's. Refuses what DOLFINx would get wrong without a word."""
     domain, kind = integral.ufl_domain(), integral.integral_type()
     if isinstance(integral.subdomain_data(), WeightedPoints):
         raise C1FreeError("dirac does not act on a companion field. Use ufl.dP at a vertex.")
@@ -145,13 +147,15 @@ def _check_meshes(integral: ufl.Integral, maps: Sequence[Any], comm: MPI.Comm) -
             for other in ufl.domain.extract_domains(use.terminal):
                 foreign.setdefault(other, []).append(use)
     foreign.pop(domain, None)
+    if not foreign and integral.subdomain_id() == "everywhere":
+        return []
     name, dim = MEASURES.get(kind, kind), mesh.topology.dim
     with failing_together(comm, f"The entities of {name} cannot be found"):
         entities = _entities(integral, mesh)
     if not comm.allreduce(len(entities)) and integral.subdomain_id() != "everywhere":
         warn(f"{name}({integral.subdomain_id()}) covers nothing, so its integral is zero.")
-    for other, found in sorted(foreign.items(), key=lambda item: item[0].ufl_id()):
-        other = other.ufl_cargo()
+    for own in (domains := sorted(foreign, key=ufl.Mesh.ufl_id)):
+        other, found = own.ufl_cargo(), foreign[own]
         related, lower = related_entities(maps, mesh, other), dim - other.topology.dim
         if abs(lower) > 1 and kind != "ridge":
             raise C1FreeError(
@@ -184,6 +188,7 @@ def _check_meshes(integral: ufl.Integral, maps: Sequence[Any], comm: MPI.Comm) -
             'too. At its boundary, list the facets in subdomain_data so that "+" is always the '
             "same side: as [(tag, [cell+, facet+, cell-, facet-, ...])].",
         )
+    return domains
 
 
 def _is_plain(use: Use) -> bool:

@@ -77,7 +77,7 @@ class CompiledIntegrals(Integral):
         self.values = SimpleNamespace(  # type: ignore[assignment]
             functions=[f for form in forms for f in form.coefficients()],
             constants=[c for form in forms for c in form.constants()]
-            + [*map(_Coordinates, {id(f.mesh): f.mesh for _, f in self._blocks}.values())],
+            + [*map(_Coordinates, {id(m): m for _, f in self._blocks for m in f.meshes}.values())],
             holds_complex=holds_complex(forms),
         )
         self._probes: dict[int, Array] = {}
