@@ -218,14 +218,16 @@ def _of_modes(
     values = np.concatenate([found.values[others], cluster.values])
     shares = np.ones(len(values))
     shares[len(others) :] = (1 if of_value else copies.sum()) / len(cluster.values)
-    sizes = np.abs(values[values != 0]) ** (1 + pencil.damped)
+    # The values of rigid motions are round-off, or with damping its root.
+    elastic = np.abs(values) > _RIGID * pencil.least
+    sizes = np.abs(values[elastic]) ** (1 + pencil.damped)
     shift = _POLE * sizes.min() if len(sizes) else -(abs(found.pole) ** (1 + pencil.damped))
     # Each mode gets the energy 1. Rigid motions have none, so the shift stands in for their value.
     states = np.vstack([found.states[others], cluster.states])
     a, b = (np.sum(states.conj() * form.apply(states), axis=1) for form in (pencil.a, pencil.b))
     a, b = np.abs(discrete.comm.allreduce(np.array([a, b])))
     scales = np.sqrt(shares / np.maximum(a, -shift * b))[:, None]
-    lefts = cluster.lefts * shares[:, None] / scales if of_value else states[:0]
+    lefts = cluster.lefts * (elastic * shares)[:, None] / scales if of_value else states[:0]
     modes = Cluster(values, states * scales, lefts)
     steps = [([Level(discrete, list(side)) for side in modes[1:]], 0j)]
     for gain in gains:
@@ -235,7 +237,7 @@ def _of_modes(
     if of_value:
         adjoints, changes = [sides[1] for sides, _ in steps], [change for _, change in steps]
         error, cells = extrapolated(levels, adjoints, changes, degrees)
-        size = abs(found.values[count - 1]) or (-shift) ** (1 / (1 + pencil.damped))
+        size = max(abs(found.values[count - 1]), (-shift) ** (1 / (1 + pencil.damped)))
         return error.real if found.hermitian else error, cells, size
     errors = energies(levels[0], levels[1], levels[gains[0] > 0])[0]
     return np.sqrt(discrete.comm.allreduce(errors.sum())), np.sqrt(errors), 1.0
