@@ -363,6 +363,17 @@ def test_rigid_modes_have_no_error_and_hide_none():
         assert error < 1.1e-8
 
 
+def test_damped_rigid_motions_have_no_error_and_hide_none():
+    """Damping in proportion to the stiffness leaves the modes as they are."""
+    W = fem.functionspace(mesh.create_unit_interval(COMM, 2), ("Lagrange", 5))
+    a, b = forms.hessian(W), forms.mass(W)
+    error = c1free.eigensolve(a, b, count=3)[0][2] / 4.730040744862704**4 - 1
+    with c1free.EigenProblem(a, b, damping=1e-3 * a) as problem:
+        problem.solve(5)
+        assert estimate_error(problem, count=5).relative ** 2 == pytest.approx(error, rel=0.1)
+        assert estimate_error(problem, goal=0).relative < 1e-8
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_buckling_load_near_a_shift(sign):
     def define(domain):
