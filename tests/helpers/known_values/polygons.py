@@ -107,14 +107,27 @@ def triangle():
     return at(w, (0, 0)) + at(PLATE.moments(w)[0, 0], (0, 0))
 
 
-@case("L, S", "Ritz", {"w(−½, ½)": 0.008739, "w(½, ½)": 0.006401}, 1e-4)
-def l_shape():
-    square = mesh.create_rectangle(COMM, [(-1, -1), (1, 1)], (4, 4))
+def l_mesh(n):
+    square = mesh.create_rectangle(COMM, [(-1, -1), (1, 1)], (n, n))
     left = mesh.locate_entities(square, 2, lambda x: x[0] < 0.001)
     top = mesh.locate_entities(square, 2, lambda x: x[1] > -0.001)
-    coarse = mesh.create_submesh(square, 2, np.union1d(left, top))[0]
-    W = fem.functionspace(c1free.meshing.grade(coarse, levels=30).mesh, ("Lagrange", 7))
+    return mesh.create_submesh(square, 2, np.union1d(left, top))[0]
+
+
+@case("L, S", "Ritz", {"w(−½, ½)": 0.008739, "w(½, ½)": 0.006401}, 1e-4)
+def l_shape():
+    W = fem.functionspace(c1free.meshing.grade(l_mesh(4), levels=30).mesh, ("Lagrange", 7))
     return at(bend(W, simply_supported()), (-0.5, 0.5), (0.5, 0.5))
+
+
+@case("L, C, Δ²w = λw, by `adapt` to 5e-7", "given", {"λ₁ plus its estimate": 418.97529}, 5e-7)
+def adapted_l():
+    def define(domain):
+        W = fem.functionspace(domain.mesh, ("Lagrange", 6))
+        return c1free.EigenProblem(forms.hessian(W), forms.mass(W), [clamped()])
+
+    with c1free.adapt(define, l_mesh(2), rtol=5e-7, goal=0, verbose=False) as problem:
+        return [problem.values[0] + problem.estimate.total]
 
 
 @case("FFFF on corner columns", "Ritz", {"centre w": 0.0255065, "mid-edge w": 0.0177474}, 3e-6)
