@@ -157,15 +157,13 @@ def _solve(problem: Estimable, count: int, carried: tuple[Fields, list, Lineage]
     fields, starts = discrete_problem(problem).discretisation.fields, []
     if isinstance(problem, EigenProblem) and len(problem.values) >= count:
         return
-    for old in carried[1] if carried else ():
-        assert carried is not None
-        if carried[0].offsets != fields.offsets:
-            raise C1FreeError("define must return a problem in the same fields on every mesh.")
-        new = functions_of(problem) or [
-            fem.Function(V, dtype=old[0].x.array.dtype.type) for V in fields.spaces
-        ]
+    before, solutions, lineage = carried or (fields, [], None)
+    if solutions and before.offsets != fields.offsets:
+        raise C1FreeError("define must return a problem in the same fields on every mesh.")
+    for old in solutions:
+        new = functions_of(problem) or [fem.Function(V, dtype=old[0].dtype) for V in fields.spaces]
         arrays = [[u.x.array for u in functions] for functions in (old, new)]
-        prolong(carried[0], arrays[0], fields, arrays[1], carried[2])
+        prolong(before, arrays[0], fields, arrays[1], lineage)
         starts.append(new)
     if isinstance(problem, EigenProblem):
         start_from(problem, starts)

@@ -121,7 +121,7 @@ def inverse_iteration(
 
 
 def energies(first: Level, second: Level, measure: Level) -> tuple[Array, Array, Array]:
-    """For each owned cell, the energy of the difference, the larger level's, and that of bending.
+    """In each owned cell: the difference's energy, the larger level's, and that without slopes.
 
     Each is a sum over the states, in the matrix of `measure`. Collective.
     """
@@ -147,8 +147,8 @@ def energies(first: Level, second: Level, measure: Level) -> tuple[Array, Array,
                 where = region.cells[part], region.points_of(part)
                 own, others = (_jets(spaces[i], states[i], slots, where) for i in range(2))
                 gaps = [a - b for a, b in zip(own, others, strict=True)]
-                bending = [jets * (g % 3 == 2) for jets, g in zip(others, groups, strict=True)]
-                for row, jets in zip(found, (gaps, own, others, bending), strict=True):
+                no_slopes = [jets * (g % 3 != 1) for jets, g in zip(others, groups, strict=True)]
+                for row, jets in zip(found, (gaps, own, others, no_slopes), strict=True):
                     in_cells = (_density(groups, values, *jets) * weights).sum(axis=1)
                     np.add.at(row, region.cells[part], in_cells)
     return found[0], found[1:3].max(axis=0), found[3]

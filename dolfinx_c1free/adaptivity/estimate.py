@@ -160,17 +160,15 @@ def _of_solution(problem: Any, goal: Any, stack: ExitStack) -> tuple[complex, Ar
         levels = [Level(same, [solution.state], known)]
     levels += [solved_again(solution, stack.enter_context(enriched(discrete, g))) for g in gains]
     errors, *sizes = energies(levels[0], levels[1], levels[gains[0] > 0])
-    energy, bending = comm.allreduce(np.sum(sizes, axis=1))
+    energy, without_slopes = comm.allreduce(np.sum(sizes, axis=1))
     if solution.known and discrete.discretisation.space.splines:
         # The Jacobian takes a large rotation for a stretch, which dwarfs a thin shell's energy.
-        energy = np.fmin(energy, bending + _work(solution, functions))
+        energy = np.fmin(energy, without_slopes + _work(solution, functions))
     energy = max(energy, _rigid_energy(levels[1]) + _cancelled_energy(levels[1]))
     if goal is None:
         return np.sqrt(comm.allreduce(errors.sum())), np.sqrt(errors), np.sqrt(energy)
-    values, adjoints = zip(
-        *(dual(level, functions, goal, g) for level, g in zip(levels, [0, *gains], strict=True)),
-        strict=True,
-    )
+    duals = (dual(level, functions, goal, g) for level, g in zip(levels, [0, *gains], strict=True))
+    values, adjoints = zip(*duals, strict=True)
     weight = comm.allreduce(energies(adjoints[0], adjoints[1], levels[1])[1].sum())
     scale = max(abs(values[0]), _CANCELLED * np.sqrt(energy * weight))
     return *extrapolated(levels, adjoints, values, degrees), scale or abs(values[2])
@@ -202,7 +200,7 @@ def _of_modes(
     problem: EigenProblem, count: int, of_value: bool, stack: ExitStack
 ) -> tuple[complex, Array, float]:
     """As `_of_solution`, for the first `count` modes or for the last one's eigenvalue."""
-    found = last_modes(problem, "estimate_error", phases=True)
+    found = last_modes(problem, "estimate_error")
     discrete, pencil = found.problem, found.pencil
     if count > len(found.values):
         raise C1FreeError(

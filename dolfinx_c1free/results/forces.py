@@ -13,6 +13,7 @@ import numpy as np
 
 from dolfinx_c1free.conditions.kinds import PointSupport
 from dolfinx_c1free.conditions.support import Forces, on_cells
+from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.geometry.simplex import Array, Simplex, barycentric
 from dolfinx_c1free.linalg.operator import CellOperator
 from dolfinx_c1free.linalg.runtime import one_thread
@@ -86,6 +87,11 @@ def reactions(problem: Any, space: Any = None) -> Reactions:
     with one_thread():
         solution = last_solution(problem, "reactions")
         discretisation = solution.problem.discretisation
+        if discretisation.phases:
+            raise C1FreeError(
+                "reactions is not available where periodic has a phase. Leave `phase` out, and "
+                "mesh as many periods as the wave takes to repeat, or put ∇ + ik for ∇."
+            )
         fields = discretisation.fields
         if space is not None:
             return _reactions(solution, *fields.components_of(space, "The space of reactions"))

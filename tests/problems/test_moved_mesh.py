@@ -74,7 +74,7 @@ def test_an_inverted_cell_is_refused_until_it_is_put_back():
         J = problem.solve() * ufl.dx
         x[np.isclose(x, [0.5, 0.5, 0]).all(axis=1), 0] = 1.2
         for ask in c1free.results.reactions, lambda p: c1free.sensitivity(p, J, q):
-            with pytest.raises(c1free.C1FreeError, match="The mesh, .* changed since the last"):
+            with pytest.raises(c1free.C1FreeError, match=r"The mesh, .* changed since the last"):
                 ask(problem)
         with pytest.raises(c1free.C1FreeError, match="is inverted"):
             problem.solve()

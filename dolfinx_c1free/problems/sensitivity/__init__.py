@@ -87,7 +87,7 @@ def sensitivity(problem: Any, J: Any, control: Any, *, gap: float = 1e-3) -> Any
     """
     with one_thread(), logged("Sensitivity"):
         if isinstance(problem, EigenProblem):
-            modes = last_modes(problem, "sensitivity", phases=True)
+            modes = last_modes(problem, "sensitivity")
             if isinstance(control, ufl.SpatialCoordinate):
                 check_shape(modes.problem, control)
                 return shape_gradient([*eigenvalue.lagrangians(modes, J, gap)])

@@ -21,11 +21,7 @@ _DEFECTIVE = 10
 def lagrangians(found: EigenSolution, index: Any, gap: Any) -> Iterator[Lagrangian]:
     """Those that sum to the value `index`, or else to its cluster's mean. Collective."""
     count, layout = len(found.values), found.problem.discretisation.space.layout
-    if (
-        not isinstance(index, Integral)
-        or isinstance(index, bool)
-        or not -count <= int(index) < count
-    ):
+    if not isinstance(index, Integral) or type(index) is bool or index not in range(-count, count):
         raise C1FreeError(
             f"For an EigenProblem, J is the index of a value. Give a whole number below {count}, "
             "the count of the last solve."

@@ -85,8 +85,8 @@ class Functional:
         with written(solution, self.functions):
             known = problem.known_jets(self.functions, solution.state)
             if holds_complex(self.functions):
-                parts = (step * self._slope(step).assemble(known, True) for step in (1, 1j))
-                load = common(problem.comm, sum(parts))
+                real, imaginary = (self._slope(step).assemble(known, True) for step in (1, 1j))
+                load = common(problem.comm, real + 1j * imaginary)
             else:
                 load = self._slope(1).assemble(known).conj()
         raise_together(problem.comm, None if np.isfinite(load).all() else NOT_FINITE.format("J"))

@@ -88,11 +88,10 @@ def reaction(
     An `adjoint` state is given as the solver has it, and the result is conjugated.
     """
     unknowns = problem.discretisation.space.unknowns
+    fixed = unknowns.fixed[: unknowns.layout.owned]
     forces = problem.system.product.local_apply(None, multiplier)
     for terms, factor in matrices:
         product = CellOperator(unknowns, terms).local_apply(local, None, adjoint)
         forces = forces + (np.conj(factor) if adjoint else factor) * product
-    forces = (load - unknowns.layout.sum_to_owners(forces)) * unknowns.fixed[
-        : unknowns.layout.owned
-    ]
+    forces = (load - unknowns.layout.sum_to_owners(forces)) * fixed
     return Reaction(multiplier.conj(), forces.conj()) if adjoint else Reaction(multiplier, forces)

@@ -139,12 +139,10 @@ class SupportTerms:
 
     def _on_rows(self, reaction: Reaction, k: int, kind: type) -> Array:
         """The multipliers of the rows that one kind of support has added on a component."""
-        system = self._problem.system
-        blocks = zip(
-            system.constraints, system.product.split_rows(reaction.multiplier), strict=True
-        )
+        system, multiplier = self._problem.system, reaction.multiplier
+        blocks = zip(system.constraints, system.product.split_rows(multiplier), strict=True)
         own = [r.ravel() for rows, r in blocks if rows.component == k and rows.source is kind]
-        return np.concatenate([reaction.multiplier[:0], *own])
+        return np.concatenate([multiplier[:0], *own])
 
     def _on_columns(self, reaction: Reaction, k: int) -> Array:
         """The force at each point of a spline's point supports, on all ranks."""
@@ -221,12 +219,10 @@ class SupportTerms:
         space, (state, adjoint) = self._space, self._states
         if isinstance(hinge, ShellHinge):
             if hinge.acts:
-                work = hinge.angles(space).work(state, adjoint, not hinge.nonlinear)
-                mean, positions = (
-                    (work + hinge.sides.across(work)) / 2,
-                    hinge.angles(space).positions,
-                )
-                yield from _on_sides(hinge.stiffness, hinge.sides, positions, -mean)
+                angles = hinge.angles(space)
+                work = angles.work(state, adjoint, not hinge.nonlinear)
+                mean = (work + hinge.sides.across(work)) / 2
+                yield from _on_sides(hinge.stiffness, hinge.sides, angles.positions, -mean)
             return
         degree = Tabulator(hinge.stiffness, self._geometry.mesh, self._geometry.axes).degree
         for points, facet, (cells, table, D, _) in hinge.unit_springs(space, degree):

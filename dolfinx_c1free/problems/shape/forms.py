@@ -98,11 +98,8 @@ class FormDerivative:
         # On an interior facet each cell takes half, with its own jets for both sides.
         share = 0.5 if integral.kind == "interior_facet" else 1.0
         weights = share * factor * region.measures(part) * np.abs(region.weights)
-        seeds, density, bound = (
-            [],
-            np.zeros(weights.shape, forces[0].dtype),
-            np.zeros(weights.shape),
-        )
+        density, bound = np.zeros(weights.shape, forces[0].dtype), np.zeros(weights.shape)
+        seeds = []
         for index, scalar in np.ndenumerate(integral.coefficients):
             if scalar != 0:
                 slots = [integral.sided[side][i][:2] for side, i in enumerate(index)]

@@ -192,10 +192,8 @@ class SupportDerivative:
         found = np.zeros((3, *angles.rest.shape), self._dtype)
         work, ratios = np.zeros(found.shape[1:3], self._dtype), angles.lengths / sides.lengths
         for rows, table, vectors, change in angles.moved(self._states[1].real * nonlinear):
-            slopes, weights = (
-                self._values(sides.cells[rows], table, angles.B[rows]),
-                angles.weights[rows],
-            )
+            slopes = self._values(sides.cells[rows], table, angles.B[rows])
+            weights = angles.weights[rows]
             gradient, H = angle_gradient(vectors), angle_hessian(vectors)
             bent, curved = (H @ slopes[..., None]).reshape(2, *gradient.shape)
             virtual, turn = (slopes * gradient.reshape(slopes.shape[1:])).sum(axis=3)
