@@ -35,7 +35,7 @@ class Reactions(NamedTuple):
 
     Attributes:
         supports: The total force on each entry of ``bcs``, in their order. An obstacle's is
-            its contact force.
+            its contact force. A companion field's ``fem.dirichletbc`` has NaN, outside the balance.
         columns: The force at each point of the point supports, in the order given.
         corner_points: The held corners of a plate, one row each, sorted by their coordinates.
             A surface mesh has none.
@@ -121,6 +121,9 @@ def _reactions(solution: Solution, components: range, shape: tuple[int, ...]) ->
                 if isinstance(bcs[index], PointSupport):
                     columns.setdefault(index, np.zeros((len(force), len(components)), dtype))
                     columns[index][:, i] += unit * force
+    for k, field in enumerate(discretisation.fields.of_component):
+        if field.companion:
+            supports[list(discretisation.conditions.dirichlet.marks[k])] = np.nan
     discretisation.comm.Allreduce(MPI.IN_PLACE, totals)
     points, corners = at_corners(solution, components, dtype)
     at_points = np.concatenate([supports[:0], *(columns[index] for index in sorted(columns))])
