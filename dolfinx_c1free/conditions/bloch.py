@@ -75,14 +75,6 @@ class BlochPhases:
         firsts = keyed_minimum(geometry.comm, flat, np.where(is_first[:, None], x, np.inf))
         return (x - firsts).reshape(len(cells), space.width, 3)
 
-    def refuse(self, what: str) -> None:
-        """Raise if any phase may be other than zero."""
-        if self:
-            raise C1FreeError(
-                f"{what} is not available where periodic has a phase. Leave `phase` out, and mesh "
-                "as many periods as the wave takes to repeat, or put ∇ + ik for ∇ in the forms."
-            )
-
     def windings(self) -> npt.NDArray[np.int8]:
         """The n of each of `supports`, with shape (supports, cells, width)."""
         found = np.zeros((*self._space.unknowns.dofs.shape, len(self.supports)), np.int8)

@@ -146,8 +146,6 @@ def last_solution(problem: Any, caller: str) -> Solution:
             "Make one with the arguments of solve, and call its solve method."
         )
     discrete, solution = problem._alive(), problem._solution
-    if caller == "reactions":
-        discrete.discretisation.phases.refuse(caller)
     if solution is None or problem._interrupted:
         raise C1FreeError(problem._unsolved.format(caller))
     changed = any(problem._changes()) or solution.problem is not discrete

@@ -124,7 +124,6 @@ class VariationalProblem:
 
     def raised(self, gain: int) -> "VariationalProblem":
         """The same on fields of a degree so much higher. Collective."""
-        self.refuse_companions("estimate_error")
         matrix, load = ([i.raised(gain) for i in part] for part in (self.matrix, self.load))
         return replace(self, fields=self.fields.raised(gain), matrix=matrix, load=load)
 

@@ -197,7 +197,7 @@ class EigenProblem(Problem):
         super()._release()
 
 
-def last_modes(problem: EigenProblem, caller: str, phases: bool = False) -> EigenSolution:
+def last_modes(problem: EigenProblem, caller: str) -> EigenSolution:
     """The last solution, if it is up to date. Collective."""
     discrete, found = problem._alive(), problem._found
     if found is None or problem._interrupted:
