@@ -178,5 +178,8 @@ def _by_block(block: Block) -> Iterator[Block]:
         for trial in trials:
             part = without(row, [other for other in trials if other is not trial])
             if trial in extract_type(part, ufl.Argument):
-                part = part if load.empty() else ufl.lhs(part)
+                if not load.empty():
+                    # Before DOLFINx 0.10, lhs takes no parts of a MixedFunctionSpace.
+                    plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in arguments}
+                    part = ufl.lhs(ufl.replace(part, plain))
                 yield Block(part, _place(test, block), _place(trial, block))
