@@ -271,7 +271,6 @@ def test_scalar_beam_presses_on_a_vector_solid():
     assert nodal_error(u, lambda x: np.outer(x[1], [0, 1]).ravel()) < 1e-10
 
 
-@pytest.mark.parallel
 def test_obstacle_stops_a_beam_on_a_membrane():
     """The spring and the membrane are in series, so they carry w / 2 of the load."""
     strip = Strip()
@@ -281,11 +280,11 @@ def test_obstacle_stops_a_beam_on_a_membrane():
     bcs = [*strip.bcs, c1free.obstacle(upper=4.0)]
     with c1free.NonlinearProblem(F, [w, p], bcs, entity_maps=strip.maps) as problem:
         problem.solve()
-        assert c1free.results.reactions(problem).supports[2] == pytest.approx(8, rel=1e-7)
+        forces = c1free.results.reactions(problem).supports
+    assert forces == pytest.approx([0, np.nan, 8], rel=1e-7, nan_ok=True)
     assert nodal_error(p, lambda x: 2 * x[1]) < 1e-7
 
 
-@pytest.mark.parallel
 def test_path_passes_the_limit_point_of_a_softening_foundation():
     """The load is w / 2 + w³ / 3 − 3w² / 4, whose slope vanishes at w = 1/2 and at w = 1."""
     strip = Strip()
@@ -300,7 +299,6 @@ def test_path_passes_the_limit_point_of_a_softening_foundation():
     assert nodal_error(w, lambda x: 1.5) < 1e-8
 
 
-@pytest.mark.parallel
 def test_eigenvalues_of_a_beam_on_a_massless_membrane():
     """It is a spring of 1/2, so a dashpot of 1 gives s² + s + 1/2 = 0."""
     strip = Strip()
