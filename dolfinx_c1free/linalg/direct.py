@@ -121,6 +121,7 @@ class DirectSolver:
                 raise FactorisationError("a pivot is zero")
             self._adjust_controls()
             anew = True
+        # Complex MUMPS counts none. There the checks of the solution find a singular matrix.
         if self._mumps and definite and self.takes_upper_triangle:
             if self.pc.getFactorMatrix().getMumpsInfog(12) > 0:
                 raise FactorisationError("a pivot is negative")

@@ -101,7 +101,7 @@ def test_the_solve_is_linear_and_symmetric(shift):
         for load, solution in zip(loads, solutions, strict=True):
             f.array[:] = load
             problem.operator.mult(f, x)
-            solution[:] = x.array
+            solution[:] = x.array.real
             assert problem.solver.getIterationNumber() <= 10
         assert problem.solver.getPythonContext().slope_jump > 0
     size, work = np.abs(solutions).max(), loads @ solutions.T
