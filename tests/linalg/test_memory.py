@@ -17,7 +17,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_c1free as c1free
-from dolfinx_c1free.linalg import direct, memory
+from dolfinx_c1free.linalg import direct, memory, scalars
 from dolfinx_c1free.linalg.multifrontal import condensation
 from dolfinx_c1free.linalg.runtime import options_set
 
@@ -223,5 +223,9 @@ def test_mumps_gets_the_room_that_its_pivoting_needs():
 @pytest.mark.parallel
 def test_a_negative_pivot_in_the_root_is_a_bad_pivot():
     """On several ranks ScaLAPACK factorises a root this large, and MUMPS reports error -40."""
+    if scalars.COMPLEX_BUILD:
+        # Complex MUMPS knows no sign of a pivot, and its L D Lᵀ still solves the system.
+        assert solved_directly(np.eye(900) - 0.002, True)[0] < 1e-8
+        return
     with pytest.raises(direct.FactorisationError, match="negative"):
         solved_directly(np.eye(900) - 0.002, True)
