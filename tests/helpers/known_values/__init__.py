@@ -6,6 +6,6 @@ from importlib import import_module
 from mpi4py import MPI  # noqa: F401
 
 # In the order of the page.
-_NAMES = "polygons", "curved", "fields", "structures", "koiter", "drawn", "dimensions", "fluids"
+_NAMES = "polygons curved fields structures koiter drawn dimensions fluids stability".split()
 for _name in _NAMES:
     import_module(f"known_values.{_name}")
