@@ -161,6 +161,16 @@ def test_the_errors_of_a_complex_nonlinear_plate(other):
             assert estimate_error(problem, goal=goal).total == pytest.approx(error, rel=0.05)
 
 
+def test_a_uniform_state_of_a_nonlinear_problem_has_no_error():
+    W = fem.functionspace(mesh.create_unit_interval(COMM, 2), ("Lagrange", 5))
+    w, v = fem.Function(W), ufl.TestFunction(W)
+    w.x.array[:] = 1.3
+    F = ufl.action(forms.hessian(W), w) + ufl.inner(w**3 - 2 * w, v) * ufl.dx
+    with c1free.NonlinearProblem(F, w) as problem:
+        problem.solve()
+        assert estimate_error(problem).relative < 1e-9
+
+
 @pytest.mark.slow
 def test_large_rotations_do_not_hide_the_error_of_a_thin_shell():
     """Its tip moves by 4% of its length, so the linear theory's relative error still holds."""
