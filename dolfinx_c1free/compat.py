@@ -160,6 +160,16 @@ def create_dofmap(mesh: Mesh, element: Any) -> Any:
     return dolfinx.fem.DofMap(built)
 
 
+def with_dofmap(space: Any, nodes: IndexMap, of_cells: npt.NDArray[np.int32], size: int) -> Any:
+    """A function space whose cells have other nodes, with so many entries at each."""
+    own, cpp = compiled(space), dolfinx.cpp
+    layout, listed = compiled(space.dofmap.dof_layout), cpp.graph.AdjacencyList_int32(of_cells)
+    dofmap = cpp.fem.DofMap(layout, compiled(nodes), size, listed, size)
+    shape = [space.value_shape] * ("value_shape" in type(own).__init__.__doc__)
+    built = type(own)(own.mesh, own.element, dofmap, *shape)
+    return dolfinx.fem.FunctionSpace(space.mesh, space.ufl_element(), built)
+
+
 def create_mesh(
     comm: MPI.Comm,
     cells: npt.NDArray,

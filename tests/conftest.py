@@ -3,7 +3,7 @@ import os
 from mpi4py import MPI
 
 import pytest
-from dolfinx import jit
+from dolfinx import jit, mesh
 from threadpoolctl import threadpool_limits
 
 # One of pytest-xdist's workers may have to wait while another compiles the same form.
@@ -22,6 +22,17 @@ def one_thread():
 def pytest_runtest_setup(item):
     if MPI.COMM_WORLD.size > 1 and item.get_closest_marker("serial"):
         pytest.skip("runs on one rank only")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Skip the demos, pages and cases whose `entity_maps` are refused on DOLFINx 0.9."""
+    try:
+        return (yield)
+    except Exception as error:
+        if not hasattr(mesh, "EntityMap") and "from DOLFINx 0.10 on" in str(error):
+            pytest.skip("needs DOLFINx 0.10")
+        raise
 
 
 @pytest.hookimpl(wrapper=True)
