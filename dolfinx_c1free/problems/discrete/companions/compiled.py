@@ -121,14 +121,11 @@ def _unblocked(argument: ufl.Argument) -> ufl.Argument:
     DOLFINx's own matrices cannot join spaces of different block sizes, as a vector and a scalar.
     """
     space = argument.ufl_function_space()
-    given, nodes, own = space.dofmap, space.dofmap.index_map, compat.compiled(space)
+    given, nodes = space.dofmap, space.dofmap.index_map
     cells = given.bs * given.list[:, :, None] + np.arange(given.bs, dtype=np.int32)
-    listed = cpp.graph.AdjacencyList_int32(cells.reshape(len(cells), given.bs * cells.shape[1]))
+    listed = cells.reshape(len(cells), given.bs * cells.shape[1])
     size = given.bs * (nodes.size_local + nodes.num_ghosts)
-    entries = compat.compiled(compat.create_index_map(space.mesh.comm, size))
-    dofmap = cpp.fem.DofMap(compat.compiled(given.dof_layout), entries, 1, listed, 1)
-    plain = type(own)(own.mesh, own.element, dofmap)
-    space = fem.FunctionSpace(space.mesh, space.ufl_element(), plain)
+    space = compat.with_dofmap(space, compat.create_index_map(space.mesh.comm, size), listed, 1)
     return ufl.Argument(space, argument.number(), argument.part())
 
 
