@@ -71,6 +71,15 @@ def test_a_real_problem_in_complex_types_has_a_real_gradient():
     assert_allclose(slope, 2 * 3 / 64, rtol=1e-9)
 
 
+def test_a_real_state_needs_no_holomorphic_residual():
+    """On the complex build, `inner` conjugates the unknown in most real nonlinear problems."""
+    msh, W = square(1)
+    w, v, q = fem.Function(W, dtype=complex), ufl.TestFunction(W), control(msh, value=9.0)
+    F = inner(grad(grad(w)), grad(grad(v))) * dx + inner(inner(w, w) * w - q, v) * dx
+    with c1free.NonlinearProblem(F, w, clamped(line(0, 0))) as problem:
+        check_at_point(problem, w, q, first=0.1)
+
+
 def test_a_residual_that_is_not_holomorphic_is_refused():
     msh, W = square(1)
     w, v, q = fem.Function(W, dtype=complex), ufl.TestFunction(W), control(msh, value=1j)

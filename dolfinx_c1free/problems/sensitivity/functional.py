@@ -17,7 +17,7 @@ from dolfinx_c1free.assembly.linear import LinearForm
 from dolfinx_c1free.errors import C1FreeError, raise_together
 from dolfinx_c1free.expressions.scalars import holds_complex
 from dolfinx_c1free.geometry.simplex import Array
-from dolfinx_c1free.parallel.scalars import common
+from dolfinx_c1free.parallel.scalars import any_complex, common
 from dolfinx_c1free.problems.discrete.problem import DiscreteProblem, Solution
 from dolfinx_c1free.problems.newton.conjugates import is_holomorphic
 from dolfinx_c1free.problems.sensitivity.lagrangian import Lagrangian, Summand, reaction
@@ -77,11 +77,6 @@ class Functional:
         if self._slope is None:
             return None
         problem = solution.problem
-        if not is_holomorphic(problem.variational.load, problem.variational.unknowns):
-            raise C1FreeError(
-                "F holds the complex unknown inside conj, abs or the like, so it has no "
-                "complex adjoint. Solve for the real and imaginary parts as two components."
-            )
         with written(solution, self.functions):
             known = problem.known_jets(self.functions, solution.state)
             if holds_complex(self.functions):
@@ -90,6 +85,12 @@ class Functional:
             else:
                 load = self._slope(1).assemble(known).conj()
         raise_together(problem.comm, None if np.isfinite(load).all() else NOT_FINITE.format("J"))
+        F, u = problem.variational.load, problem.variational.unknowns
+        if any_complex(problem.comm, solution.state, load) and not is_holomorphic(F, u):
+            raise C1FreeError(
+                "F holds the complex unknown inside conj, abs or the like, so it has no "
+                "complex adjoint. Solve for the real and imaginary parts as two components."
+            )
         return load
 
     def lagrangian(self, solution: Solution, explicit: bool = False) -> Lagrangian:
