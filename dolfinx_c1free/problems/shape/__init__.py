@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, la
+from dolfinx import fem, la
 
 from dolfinx_c1free import compat
 from dolfinx_c1free.conditions.kinds import Hinge
@@ -95,10 +95,7 @@ def _node_space(mesh: Any) -> fem.FunctionSpace:
     space = fem.functionspace(mesh, element)
     if not mesh.comm.allreduce(int(not np.array_equal(space.dofmap.list, nodes))):
         return space
-    layout, listed = space.dofmap.dof_layout, cpp.graph.AdjacencyList_int32(nodes)
-    dofmap = cpp.fem.DofMap(layout, mesh.geometry.index_map(), gdim, listed, gdim)
-    parts = map(compat.compiled, (mesh, space.element))
-    return fem.FunctionSpace(mesh, element, cpp.fem.FunctionSpace_float64(*parts, dofmap))
+    return compat.with_dofmap(space, mesh.geometry.index_map(), nodes, gdim)
 
 
 def check_shape(problem: DiscreteProblem, control: Any) -> None:
