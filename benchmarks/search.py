@@ -66,15 +66,15 @@ def _shells(finer: dict[float, tuple[float, ...]], target: float) -> list[list[S
 
 
 def _roofs(target: float) -> list[list[Shape]]:
-    return [[(1, 1), (1, 3), (1, 4), (1, 8), (0.5, 4)]]
+    return [[(1, 1), (1, 3), (1, 4)]]
 
 
 def _mixtures(target: float) -> list[list[Shape]]:
-    sizes = (3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 34)
-    return [[(n, factor * target) for n in sizes] for factor in (10, 3, 1)]
+    sizes = (7, 8, 10, 12, 14, 17, 20)
+    return [[(n, factor * target) for n in sizes] for factor in (10, 5, 3)]
 
 
-_CREASED = partial(_shells, {1e-3: (1, 2), 1e-6: (1, 2.5)})
+_CREASED = partial(_shells, {1e-3: (1, 2), 1e-6: (1, 2.5, 4)})
 _PINCHED = partial(_shells, {1e-3: (1,), 1e-6: (200,)})
 _SHELL_DEGREES = 9, 10, 8, 11, 7, 12, 6
 _ALL = ("c1free", "ngsolve", "penalty", "straight", "skfem")
@@ -87,8 +87,8 @@ SEARCHES = {
     "lid": Search((1e-3, 1e-6), _ALL[:2], _SHELL_DEGREES, _CREASED),
     "hemisphere": Search((1e-3, 1e-6), _ALL[:2], _SHELL_DEGREES, _PINCHED),
     "junction": Search((1e-3, 1e-6), _ALL[:2], _SHELL_DEGREES, _CREASED),
-    "roof": Search((1e-3,), _ALL[:2], (6, 5, 7, 4, 8), _roofs),
-    "mixture": Search((1e-3, 1e-4), ("c1free", "mixed"), (5, 6, 4, 7, 3, 8, 9, 2), _mixtures),
+    "roof": Search((1e-3,), _ALL[:2], (6, 7, 5, 4), _roofs),
+    "mixture": Search((1e-3,), ("c1free", "mixed"), (5, 6, 4, 7, 3, 8), _mixtures),
 }
 
 

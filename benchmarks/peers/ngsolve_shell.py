@@ -10,7 +10,6 @@ from . import Run
 from .arc_length import limit_loads
 from .netgen_drawings import shell_mesh
 
-
 _PATHS: dict[tuple, "HHJShell"] = {}
 
 

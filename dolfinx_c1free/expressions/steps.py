@@ -43,7 +43,7 @@ class Steps:
         self._numbers = [x for x in in_rows if not isinstance(x, Node) or x in uniform]
         places = self._places = {x: ~index for index, x in enumerate(self._numbers)}
         # Each step is a run of the kernel, then a node for NumPy, then the arrays to forget.
-        self._steps: list[tuple[Array, Node | None, set[Scalar]]] = []
+        self._steps: list[tuple[np.ndarray, Node | None, set[Scalar]]] = []
         code: list[int] = []
         free: list[int] = []
         arrays: set[Scalar] = set()
