@@ -142,8 +142,8 @@ def last_solution(problem: Any, caller: str) -> Solution:
     """The problem's last solution in the coupled formulation, if it is up to date. Collective."""
     if not isinstance(problem, Problem):
         raise C1FreeError(
-            f"{caller} takes a problem, not a {type(problem).__name__}. Make a LinearProblem with "
-            "the arguments of solve, and call its solve method."
+            f"{caller} takes a LinearProblem or another problem, not a {type(problem).__name__}. "
+            "Make one with the arguments of solve, and call its solve method."
         )
     discrete, solution = problem._alive(), problem._solution
     if solution is None or problem._interrupted:
