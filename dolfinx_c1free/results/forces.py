@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_c1free.conditions.kinds import PointSupport
+from dolfinx_c1free.conditions.kinds.directed_support import DirectedSupport
 from dolfinx_c1free.conditions.support import Forces, on_cells
 from dolfinx_c1free.errors import C1FreeError
 from dolfinx_c1free.geometry.simplex import Array, Simplex, barycentric
@@ -58,7 +59,8 @@ def reactions(problem: Any, space: Any = None) -> Reactions:
 
     They come from the discrete equations, so they balance the load on any mesh. Supports along
     edges that meet at a vertex share its force equally, which includes about half of each edge
-    beside it. A column on such a support carries nothing, and columns at one point share equally.
+    beside it. But a shell's plane of symmetry takes all of that force along its normal.
+    A column on such a support carries nothing, and columns at one point share equally.
     At degree 2, where the plate locks, only the sum over all supports is reliable.
 
     A corner is where the outline turns by more than 35°. Its force is the jump in the twisting
@@ -179,20 +181,35 @@ def _on_spline(
     """Each support of a C¹ component, by its index in `bcs`, and the force that its class finds."""
     discretisation, system = solution.problem.discretisation, solution.problem.system
     conditions, vertices = discretisation.conditions, discretisation.conditions.vertices
-    held = (conditions.held_vertices([support]) for support in conditions.supports[k])
-    holders = sum(held, np.zeros(vertices.count))
-    warn_of_singular_joints(discretisation, k, holders > 1)
-    at_vertices = _shares(vertices, _vertex_forces(discretisation, k, residual), holders)
+    space, kinds = discretisation.space, conditions.by_kind(k)
+    blocks = [*zip(system.constraints, system.product.split_rows(multiplier), strict=True)]
+    blocks = [(rows, r.ravel()) for rows, r in blocks if k in (rows.component, *rows.others)]
+    on_rows = {
+        kind: np.concatenate([np.zeros(0), *(r for rows, r in blocks if rows.source is kind)])
+        for kind in kinds
+    }
+
+    # A direction ties the components' forces together.
+    directed: Any = kinds.get(DirectedSupport)
+    tied = list(directed[0].components) if directed else [k]
+    holders = np.zeros((vertices.count, len(tied)))
+    for count, j in zip(holders.T, tied, strict=True):
+        count += sum(conditions.held_vertices([support]) for support in conditions.supports[j])
+    totals = np.column_stack([_vertex_forces(discretisation, j, residual) for j in tied])
+    if directed:
+        held = space.unknowns.fixed[np.hstack([space.dofs(j, "deflection") for j in tied])]
+        totals, on_rows[DirectedSupport] = DirectedSupport.share_vertices(
+            directed, conditions, totals, held, holders, on_rows[DirectedSupport]
+        )
+    own = tied.index(k)
+    warn_of_singular_joints(discretisation, k, holders[:, own] > 1)
+    at_vertices = _shares(vertices, totals[:, own], holders[:, own])
 
     contact: dict[int, float] = defaultdict(float)
     for bound, force in solution.contact.totals if solution.contact else ():
         contact[bound.place] += force * (bound.component == k)
-    blocks = [*zip(system.constraints, system.product.split_rows(multiplier), strict=True)]
-    blocks = [(rows, r) for rows, r in blocks if k in (rows.component, *rows.others)]
-    for kind, placed in conditions.by_kind(k).items():
-        own = (r.ravel() for rows, r in blocks if rows.source is kind)
-        forces = Forces(at_vertices, np.concatenate([np.zeros(0), *own]), contact)
-        found = kind.reactions(placed, conditions, forces)
+    for kind, placed in kinds.items():
+        found = kind.reactions(placed, conditions, Forces(at_vertices, on_rows[kind], contact))
         # The joints at a shell's creases are not in `bcs`, and have a negative index.
         yield from ((s.index, f) for s, f in zip(placed, found, strict=True) if s.index >= 0)
 

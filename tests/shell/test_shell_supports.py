@@ -1,5 +1,7 @@
 """Planes of symmetry at any angle, and edges that are held in one direction."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
@@ -98,3 +100,24 @@ def test_beam_on_an_inclined_roller_has_the_reactions_of_statics():
             direction=0 * shell.surface + fem.Constant(mesh, np.zeros(3))
         )
         c1free.solve(shell.stiffness(U), None, [nowhere])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("mirrored", [True, False])
+def test_a_moved_clamp_shares_its_corners_with_the_walls_beside_it(mirrored):
+    """A warm, thin arch between two smooth walls, turned about z. Each wall bears E t ε L.
+
+    With ν = 0 the clamp bears nothing, but for its equal share of half an edge of a plain support.
+    """
+    mesh, (c, s), t, strain = rectangle(1, 1, 2, 2), (np.cos(0.4), np.sin(0.4)), 1e-3, 1e-5
+    x, y = ufl.SpatialCoordinate(mesh)
+    surface = ufl.as_vector([c * ufl.sin(x) - s * y, s * ufl.sin(x) + c * y, ufl.cos(x)])
+    shell = Koiter(surface, Isotropic(210e9, 0.0, t, strain=np.diag([0, strain])))
+    U, axis = displacements(mesh, 5)[0], np.array([-s, c, 0])
+    wall = shell.symmetry if mirrored else partial(c1free.simply_supported, direction=axis)
+    clamp = shell.clamped(line(0, 0), value=ufl.as_vector([0, 0, t]))
+    bcs = [clamp, wall(line(1, 0)), wall(line(1, 1))]
+    with c1free.LinearProblem(shell.stiffness(U), None, bcs) as problem:
+        problem.solve()
+        forces = c1free.results.reactions(problem).supports / (210e9 * t * strain)
+    assert forces == approx(np.outer([0, -1, 1], axis) * (1 if mirrored else 7 / 8), abs=1e-6)

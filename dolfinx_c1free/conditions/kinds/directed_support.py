@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 # Directions or tangents at a vertex count as one if they differ by less than these angles, on
 # straight and on curved cells. Choices: rounded coordinates, and the kinks between parabolic arcs.
 _ALIKE = 0.01, 0.2
+# An entry of a unit direction below this is round-off. A choice.
+_ZERO = 1e-8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +52,7 @@ class DirectedSupport(Directed):
         shifts: By degree, what each row gives for a unit shift of each component.
         targets: By degree: the sides, the positions along them at which `value` is sampled, the
             side of each row, and each row's weights on those samples.
+        ends: By degree: the vertex of each row, or −1, and whether the row holds g there, not g'.
     """
 
     kind = "simply_supported"
@@ -58,6 +61,7 @@ class DirectedSupport(Directed):
     degree: int = 0
     shifts: dict[int, Array] = field(default_factory=dict)
     targets: dict[int, tuple] = field(default_factory=dict)
+    ends: dict[int, tuple] = field(default_factory=dict)
 
     def select(self, mesh: Mesh, seams: Facets = NO_FACETS) -> Facets:
         """Those that `where` names."""
@@ -66,7 +70,7 @@ class DirectedSupport(Directed):
     def place(self, placement: Placement) -> list[Self]:
         """All components share the rows."""
         placed = super().place(placement)
-        shared: Any = {"shifts": {}, "targets": {}}
+        shared: Any = {"shifts": {}, "targets": {}, "ends": {}}
         degree = placement.fields.of_component[placed[0].component].element.degree
         if degree < 3:
             raise C1FreeError(f"{self.label} needs a degree of 3 or more to hold one direction.")
@@ -135,6 +139,9 @@ class DirectedSupport(Directed):
         self.shifts[degree] = np.concatenate(shifts)
         of_row = np.divmod(np.concatenate(order), degree + 1)
         self.targets[degree] = sides, positions, of_row[0], of_g[of_row]
+        corners = geometry.simplex.facets[sides.facets[of_row[0]], of_row[1] % 2]
+        vertices = conditions.vertices.of_cells[sides.cells[of_row[0]], corners]
+        self.ends[degree] = np.where(of_row[1] < 4, vertices, -1), of_row[1] < 2
 
     def _distinct(
         self, conditions: Any, space: ProductSpace, sides: EdgeSides, d: Array
@@ -161,6 +168,49 @@ class DirectedSupport(Directed):
                 repeats &= np.abs((v[pairs.rows] * pairs.others(v)).sum(axis=1)) > least
             own[pairs.rows[repeats]] = False
         return np.hstack([own.reshape(-1, 2) for own in kept])
+
+    @classmethod
+    def share_vertices(
+        cls,
+        placed: Sequence[Self],
+        conditions: Any,
+        forces: Array,
+        held: npt.NDArray[np.bool_],
+        holders: Array,
+        on_rows: Array,
+    ) -> tuple[Array, Array]:
+        """`forces` and `on_rows`, split anew where other supports hold d·u too. Collective.
+
+        The rows at such a vertex repeat fixed unknowns, so their multipliers are arbitrary, and
+        only their sum with the vertex's force has a meaning. Of its part along d, each support
+        along an edge gets an equal share. A plane of symmetry gets all, since the reactions of the
+        edges that cross it are odd in that direction, and so vanish there.
+
+        Args:
+            placed: All on one component.
+            conditions: The supports.
+            forces: On the fixed unknowns, shape (vertices, components of u).
+            held: Whether those are fixed, likewise.
+            holders: How many supports along edges fix them, likewise.
+            on_rows: The multipliers.
+        """
+        shifts = np.concatenate([s.shifts[s.degree] for s in placed]) * conditions.span
+        at, on_g = map(np.concatenate, zip(*(s.ends[s.degree] for s in placed), strict=True))
+        mirrors = np.repeat(
+            [conditions.bcs[s.index].kind == "symmetry" for s in placed],
+            [len(s.shifts[s.degree]) for s in placed],
+        )
+        acts = np.abs(shifts) > _ZERO
+        tied = (at >= 0) & acts.any(axis=1) & (held[at] | ~acts).all(axis=1)
+        at, d, vertices = at[tied], shifts[tied], conditions.vertices
+
+        def gathered(multipliers: Array) -> Array:
+            return vertices.total(at, d * multipliers[:, None] / conditions.span)
+
+        forces, on_rows = forces + gathered(on_rows[tied]), on_rows.copy()
+        others = (holders[at] * acts[tied]).max(axis=1) * ~mirrors[tied]
+        on_rows[tied] = on_g[tied] * conditions.span * (forces[at] * d).sum(axis=1) / (1 + others)
+        return forces - gathered(on_rows[tied]), on_rows
 
     @classmethod
     def reactions(cls, placed: Sequence[Self], conditions: Any, forces: Forces) -> list[Any]:
