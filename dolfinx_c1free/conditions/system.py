@@ -32,6 +32,9 @@ _BALANCING_SWEEPS = 8
 # On curved cells, unenforced rows still cause an error in proportion to the penalty. Measured: at
 # 10⁶, 2 of 600 rounded meshes were 10⁻³ off. This one still solves a disc in three steps.
 _CURVED_PENALTY = 1e5
+# The share of it for the curl in `_at_crossed_walls`. Five steps still enforce the independent rows
+# there to ten digits, since λσ ≥ 100.
+_SOFTENED = 1e-2
 # The most that a solve leaves of C x − g, relative to its terms. With relaxed rows that is about
 # 1/√λ for the default penalty λ, which the roughest loads reach.
 _EXACT_VIOLATION, _RELAXED_VIOLATION = 1e-9, 1e-3
@@ -83,6 +86,7 @@ class ConstrainedSystem:
         self.scaled = CellSystem(unknowns, rows, factors, relaxable)
         if self.relaxed and geometry.any_curved:
             self.scaled.largest_penalty = _CURVED_PENALTY
+        self._softened = {k: _at_crossed_walls(space, k) for k in space.splines if self.relaxed}
         self._single = len(space.components) == 1
         self.product = self.scaled if self._single else CellOperator(unknowns, (), rows)
         self._groups = _tied_groups(space, constraints)
@@ -132,6 +136,9 @@ class ConstrainedSystem:
             * c.weight(*(sizes[k][:, c.rows.cells] for k in (c.component, *c.others)))
             for c in self.constraints
         ]
+        for i, c in enumerate(self.constraints):
+            if c.name == "curl" and self.relaxed:
+                weights[i][self._softened[c.component]] *= _SOFTENED
         self.scaled.set_terms(terms, weights)
         if not self._single:
             self.scaled.comm.Allreduce(MPI.IN_PLACE, zero_diagonal, op=MPI.LOR)
@@ -237,6 +244,26 @@ class ConstrainedSystem:
     def destroy(self) -> None:
         """Free the PETSc objects."""
         self.solver.destroy()
+
+
+def _at_crossed_walls(space: ProductSpace, k: int) -> np.ndarray:
+    """The cells round each inner vertex of a curved support at which just four cells meet.
+
+    Their rows are nearly dependent. With geometry of degree 2 or 3, a smooth solution misses them
+    by so much that the full penalty stiffens a coarse mesh by up to 12%. Collective.
+    """
+    geometry, spline = space.geometry, space.splines[k]
+    if geometry.dim != 2 or geometry.surface or geometry.degree > 3:
+        return np.zeros(0, dtype=int)
+    nodes, own = spline.rotations, np.arange(3)
+    corners = nodes.of_cells[:, :3]
+    after, before = (geometry.chords(slice(None), own, np.roll(own, step)) for step in (-1, 1))
+    angles = np.arctan2(geometry.volumes[:, None], (after * before).sum(axis=2))
+    found = np.zeros(nodes.count, dtype=bool)
+    found[spline.frames.nodes] = spline.frames.fixed.any(axis=1)
+    found &= (nodes.total(corners) == 4) & np.isclose(nodes.total(corners, angles), 2 * np.pi, 1e-2)
+    found &= nodes.total(corners[geometry.curved]) > 0
+    return np.flatnonzero(found[corners].any(axis=1))
 
 
 def _tied_groups(space: ProductSpace, constraints: Sequence[Constraint]) -> Array:

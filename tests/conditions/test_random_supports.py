@@ -140,14 +140,14 @@ def radial_solution(radius, k, arcs, spring, depths):
     return np.where(depths < 0.5, c[:12] @ table(0, depths, 0), c[12:] @ table(1, depths, 0))
 
 
-def check_sector(random):
+def check_sector(random, order=None):
     """A sector of a ring, from round to straight but for rounding, against its radial problem."""
     geometry_degree = int(random.choice([2, 2, 3, 4, 6]))
     # Each quadratic edge turns by 1/16 at most, so the error of its shape is below the tolerance.
     radius = 10 ** random.uniform(0.6 if geometry_degree == 2 else 0, random.choice([1, 7]))
     jitter, seed = random.choice([0, 0.2]), random.integers(1000)
     grid = plates.Grid("#", refine=4, jitter=jitter, matrix=np.eye(2), keep_y=[0.5], seed=seed)
-    plate = Plate(random, grid, geometry_degree)
+    plate = Plate(random, grid, order or geometry_degree)
     arcs = [
         random.choice([*KINDS, *more]) for more in (["free"], ["free", "hinge", "hinge"], ["free"])
     ]
@@ -181,3 +181,10 @@ def check_sector(random):
 )
 def test_random_supports(seed):
     (check_square, check_sector)[seed % 2](np.random.default_rng(seed))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("order", [2, 3])
+def test_four_coarse_cells_at_a_vertex_of_a_curved_wall_are_not_too_stiff(order):
+    """This sector has such a vertex on a simply supported arc of radius 1.57."""
+    check_sector(np.random.default_rng(743), order)
