@@ -33,7 +33,7 @@ def split_terms(integrand: Scalar, offset: Offset) -> Terms:
 
 def added(a: Terms, b: Terms) -> Terms:
     """The terms of a sum."""
-    return a | {slots: a.get(slots, 0.0) + value for slots, value in b.items()}
+    return a | {slots: a[slots] + c if slots in a else c for slots, c in b.items()}
 
 
 def _combine(node: Node, operands: list[Terms], offset: Offset) -> Terms:
@@ -64,7 +64,7 @@ def _product(left: Terms, right: Terms) -> Terms:
             if (test and other_test) or (trial and other_trial):
                 raise _not_linear("one of them multiplies itself")
             slots = test or other_test, trial or other_trial
-            terms[slots] = terms.get(slots, 0.0) + a * b
+            terms[slots] = terms[slots] + a * b if slots in terms else a * b
     return terms
 
 

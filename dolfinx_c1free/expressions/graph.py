@@ -1,10 +1,12 @@
 """Graphs of scalar operations, in which equal subexpressions are one node."""
 
+from collections import defaultdict
 from collections.abc import Container, Hashable, Iterable
 from dataclasses import dataclass
 from itertools import count
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias
-from weakref import WeakValueDictionary
+from weakref import ref
 
 import numpy as np
 
@@ -107,50 +109,64 @@ class Node:
 Scalar: TypeAlias = Node | complex
 
 
+class _Entry(ref):
+    """A node in a table, for as long as it lives. A WeakValueDictionary is slow to fill."""
+
+    __slots__ = ("key", "table")
+    key: Hashable
+    table: dict
+
+    def remove(self) -> None:
+        self.table.pop(self.key, None)
+
+
+def _entered(table: dict, key: Hashable, node: Node) -> Node:
+    entry = table[key] = _Entry(node, _Entry.remove)
+    entry.key, entry.table = key, table
+    return node
+
+
 class Graph:
     """Makes nodes, and returns the same one when asked twice."""
 
     def __init__(self) -> None:
         # Nodes hold their graph. A cycle would keep the mesh, and its communicators, until Python
         # next collects garbage.
-        self._nodes: WeakValueDictionary[Hashable, Node] = WeakValueDictionary()
+        self._tables: dict[str, dict[Hashable, _Entry]] = defaultdict(dict)
         self._numbers = count()
 
     def leaf(self, kind: str, data: Leaf, degree: int, varies: bool = False) -> Node:
         """A scalar whose values come from outside. `varies` matters only at degree 0."""
-        if (node := self._nodes.get(key := (kind, data))) is None:
-            arguments = (TRIAL if data.source.number() else TEST) if kind == "argument" else 0
-            typed = kind in ("function", "constant") and np.dtype(data.source.dtype).kind == "c"
-            traits = degree, varies or degree > 0, arguments, typed, None, next(self._numbers)
-            node = self._nodes[key] = Node(self, kind, (), data, *traits)
-        return node
+        table = self._tables[kind]
+        if (entry := table.get(data)) and (node := entry()):
+            return node
+        arguments = (TRIAL if data.source.number() else TEST) if kind == "argument" else 0
+        typed = kind in ("function", "constant") and np.dtype(data.source.dtype).kind == "c"
+        traits = degree, varies or degree > 0, arguments, typed, None, next(self._numbers)
+        return _entered(table, data, Node(self, kind, (), data, *traits))
 
     def node(self, kind: str, *operands: Scalar) -> Node:
         """An operation, as it stands."""
-        if (node := self._nodes.get(key := (kind, operands))) is None:
-            varies, arguments, typed, degrees = False, 0, False, []
-            for x in operands:
-                if isinstance(x, Node):
-                    varies, arguments = varies or x.varies, arguments | x.arguments
-                    typed = typed or x.is_complex
-                    degrees.append(x.degree)
-                else:
-                    typed = typed or isinstance(x, complex)
-                    degrees.append(0)
-            if kind in ("Conj", "Real", "Imag"):
-                conjugates = (arguments << 2 | arguments >> 2) & 15
-                arguments = conjugates if kind == "Conj" else conjugates | arguments
-            operation = (COMPLEX_OPERATIONS if typed else OPERATIONS)[kind]
-            typed = typed and kind not in REAL_VALUED
-            traits = (
-                _estimate_degree(kind, degrees, operands[-1]),
-                varies,
-                arguments,
-                typed,
-                operation,
-            )
-            node = self._nodes[key] = Node(self, kind, operands, None, *traits, next(self._numbers))
-        return node
+        table = self._tables[kind]
+        if (entry := table.get(operands)) and (node := entry()):
+            return node
+        varies, arguments, typed, degrees = False, 0, False, []
+        for x in operands:
+            if isinstance(x, Node):
+                varies, arguments = varies or x.varies, arguments | x.arguments
+                typed = typed or x.is_complex
+                degrees.append(x.degree)
+            else:
+                typed = typed or isinstance(x, complex)
+                degrees.append(0)
+        if kind in ("Conj", "Real", "Imag"):
+            conjugates = (arguments << 2 | arguments >> 2) & 15
+            arguments = conjugates if kind == "Conj" else conjugates | arguments
+        operation = (COMPLEX_OPERATIONS if typed else OPERATIONS)[kind]
+        typed = typed and kind not in REAL_VALUED
+        degree, index = _estimate_degree(kind, degrees, operands[-1]), next(self._numbers)
+        node = Node(self, kind, operands, None, degree, varies, arguments, typed, operation, index)
+        return _entered(table, operands, node)
 
 
 def apply(kind: str, *operands: Scalar) -> Scalar:
@@ -220,7 +236,7 @@ def ordered(roots: Iterable[Scalar], known: Container[Node] = ()) -> list[Node]:
         if isinstance(node, Node) and node not in found and node not in known:
             found.add(node)
             stack += node.operands
-    return sorted(found, key=lambda node: node.index)
+    return sorted(found, key=attrgetter("index"))
 
 
 def _sorted(a: Node, b: Node) -> tuple[Node, Node]:

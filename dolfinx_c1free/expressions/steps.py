@@ -49,8 +49,12 @@ class Steps:
         arrays: set[Scalar] = set()
         rows = most_arrays = 0
         for node in nodes:
-            spent = {x for x in node.operands if last_use[x] is node}
-            free += [row for x in spent if (row := places.get(x, -1)) >= 0]
+            spent = []
+            for x in node.operands:
+                if last_use[x] is node and x not in spent:
+                    spent.append(x)
+                    if (row := places.get(x, -1)) >= 0:
+                        free.append(row)
             if node in in_rows:
                 rows += not free
                 places[node] = free.pop() if free else rows - 1
@@ -58,9 +62,10 @@ class Steps:
                 left, right = node.operands
                 code += _ARITHMETIC[node.kind], places[left], places[right], places[node]
                 continue
-            self._steps.append((np.array(code, np.int32).reshape(-1, 4), node, spent & arrays))
+            forgotten = arrays.intersection(spent)
+            self._steps.append((np.array(code, np.int32).reshape(-1, 4), node, forgotten))
             code = []
-            arrays -= spent
+            arrays -= forgotten
             if node not in in_rows:
                 arrays.add(node)
                 most_arrays = max(most_arrays, len(arrays))
