@@ -1,6 +1,7 @@
 """UFL's terminals as arrays of scalar graphs."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from math import factorial, prod
 from typing import Any
 
@@ -37,6 +38,10 @@ _KEPT = ufl.classes.Jacobian, ufl.classes.JacobianInverse, ufl.classes.JacobianD
 
 class Axes(fem.Constant):
     """A mesh's axes, shape (gdim, tdim). The interpreter takes the current ones in its place."""
+
+
+class _AnyMesh(ufl.Mesh):
+    """Stands for the mesh in formulas that are kept, and so must not keep a real one alive."""
 
 
 class Terminals:
@@ -93,7 +98,8 @@ class Terminals:
             every = [Leaf(node, i, self._value, side) for i in range(prod(shape))]
             return np.reshape([self._leaf("argument", data, 1) for data in every], shape)
         if isinstance(node, ufl.classes.GeometricQuantity):
-            if (domain := ufl.domain.extract_unique_domain(node)) != self._domain:
+            domain = ufl.domain.extract_unique_domain(node)
+            if domain != self._domain and not isinstance(domain, _AnyMesh):
                 related_cells(self._maps, self._domain, domain, f"The {name}")
                 if name != "SpatialCoordinate" and domain.ufl_cell() != self._domain.ufl_cell():
                     raise C1FreeError(
@@ -196,13 +202,19 @@ class Terminals:
         if name not in _LOWERED:
             raise unsupported(name)
         try:
-            return self._convert(apply_geometry_lowering(quantity, _KEPT), side)
+            return self._convert(_lowered(name, self._domain.ufl_coordinate_element()), side)
         except ValueError as error:
             raise C1FreeError(f"This mesh has no {name}: {error}") from None
 
     def _check_domain(self, domain: ufl.Mesh, subject: str) -> None:
         if domain != self._domain:
             raise C1FreeError(f"{subject} belongs to another mesh. Create it on the plate's mesh.")
+
+
+@cache
+def _lowered(name: str, element: Any) -> Expr:
+    """UFL's formula for a quantity, which takes it a millisecond to write."""
+    return apply_geometry_lowering(getattr(ufl.classes, name)(_AnyMesh(element)), _KEPT)
 
 
 def unsupported(name: str) -> C1FreeError:
