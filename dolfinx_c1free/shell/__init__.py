@@ -79,7 +79,7 @@ class Koiter:
         """
         u, v = self._arguments(U)
         (N, M), (strain, bending) = self._resultants(u, False), self._strains(v, False)
-        return self._integral(ufl.inner(N, strain) - ufl.inner(M, bending), u, dx)
+        return self._integral(ufl.inner(N, strain) + ufl.inner(-M, bending), u, dx)
 
     def prestress(self, U: fem.FunctionSpace, N: Any, *, dx: ufl.Measure = ufl.dx) -> ufl.Form:
         """∫ Nᵢⱼ ∂ᵢu · ∂ⱼv, the stiffness that membrane forces add. Minus it is b for buckling.
@@ -238,7 +238,9 @@ class Koiter:
         if nonlinear:
             turn = normal - self.normal
             bending -= ufl.dot(turn, turn) / 2 * middle.curvature
-        return strain, bending
+        # With one expression for κ₀₁ and κ₁₀, whatever is made from them is made once.
+        twist = bending[0, 1]
+        return strain, ufl.as_matrix([[bending[0, 0], twist], [twist, bending[1, 1]]])
 
     def _resultants(self, u: Expr, nonlinear: bool) -> tuple[Expr, Expr]:
         return self.material.resultants(*self._strains(u, nonlinear))

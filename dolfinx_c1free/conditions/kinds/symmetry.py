@@ -60,8 +60,8 @@ class Symmetry(AngleSupport):
     def _normal(self, placement: Placement, sides: Any) -> Array:
         """The normal of the plane through the edges. If they are in line, the shell's conormal."""
         geometry, total, positions = placement.geometry, placement.geometry.comm.allreduce, _SAMPLES
-        x, conormals = (sides.sample(e, positions) for e in (self.surface, self.conormal))
-        x, conormals = x.reshape(-1, 3), conormals.reshape(-1, 3)
+        both = sides.sample(ufl.as_vector([*self.surface, *self.conormal]), positions)
+        x, conormals = np.hsplit(both.reshape(-1, 6), 2)
         count = total(len(x))
         x -= total(x.sum(axis=0)) / count
         spread, leaving = total(x.T @ x) / count, total(conormals.T @ conormals) / count
