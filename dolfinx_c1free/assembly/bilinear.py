@@ -1,6 +1,7 @@
 """A bilinear form as cell blocks, kept up to date."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,11 +12,11 @@ import numpy as np
 from dolfinx_c1free.assembly.integrals import Integral
 from dolfinx_c1free.assembly.regions import KnownJets, Region, regions
 from dolfinx_c1free.errors import C1FreeError, failing_together
-from dolfinx_c1free.geometry.simplex import Array
+from dolfinx_c1free.geometry.simplex import Array, Simplex
 from dolfinx_c1free.linalg.blocks import Sparse, Term
 from dolfinx_c1free.linalg.runtime import logged
 from dolfinx_c1free.parallel.scalars import any_complex
-from dolfinx_c1free.spaces.product import ProductSpace
+from dolfinx_c1free.spaces.product import ProductSpace, Slot
 
 # For a test and a trial component, shape (5, cells): in row n, the size on each cell of the
 # coefficients whose two slots have n derivatives in all. So np.polyval(magnitudes, h) is the
@@ -96,27 +97,34 @@ class BilinearForm:
 
     def _magnitudes(self, samples: Sequence[Sample]) -> Magnitudes:
         """Terms on facets and at points are springs, which are spread over their cells."""
-        geometry, orders = self._space.geometry, self._space.geometry.simplex.orders
+        geometry = self._space.geometry
         pairs = {(i[0], j[0]) for form in self.integrals for i, j in form.degrees if i and j}
-        found = {pair: np.zeros((2, 5, geometry.count)) for pair in sorted(pairs)}
-        # The first axis of `found` keeps the cells' own terms apart from the springs.
+        rows = {pair: row for row, pair in enumerate(sorted(pairs))}
+        # The first axis keeps the cells' own terms apart from the springs.
+        found = np.zeros((2, 5, len(rows), geometry.count))
         for region, means in samples:
             weight = np.abs(region.measures()).mean(axis=1) / geometry.volumes[region.cells]
-            # The places in `means`, by the two components and their number of derivatives.
-            entries: dict[tuple[int, int, int], list[int]] = {}
-            for place, ((i, a), (j, b)) in enumerate(product(*region.integral.slots)):
-                entries.setdefault((i, j, orders[a] + orders[b]), []).append(place)
-            for (i, j, count), places in entries.items():
-                if (i, j) in found:
-                    sizes = found[i, j][int(region.integral.kind != "cell"), count]
+            entries = _entries(geometry.simplex, *map(tuple, region.integral.slots))
+            for (pair, count), places in entries.items():
+                if pair in rows:
+                    sizes = found[int(region.integral.kind != "cell"), count, rows[pair]]
                     largest = weight * np.maximum.reduce(means.T[places])
                     sizes += np.bincount(region.cells, largest, len(sizes))
         # A very stiff spring acts as a support, which no penalty needs to outweigh.
-        for inside, outside in found.values():
-            own, springs = (np.polyval(part, geometry.diameters / 4) for part in (inside, outside))
-            stiff = (springs > _STIFF_SPRING * own) & (own > 0)
-            outside[:, stiff] *= _STIFF_SPRING * own[stiff] / springs[stiff]
-        return {pair: sizes.sum(axis=0) for pair, sizes in found.items()}
+        inside, outside = found
+        own, springs = (np.polyval(part, geometry.diameters / 4) for part in found)
+        stiff = (springs > _STIFF_SPRING * own) & (own > 0)
+        outside[:, stiff] *= _STIFF_SPRING * own[stiff] / springs[stiff]
+        return {pair: inside[:, row] + outside[:, row] for pair, row in rows.items()}
+
+
+@cache
+def _entries(cell: Simplex, test: tuple[Slot, ...], trial: tuple[Slot, ...]) -> dict[tuple, Any]:
+    """The places in a `Sample`, by the two components and their number of derivatives."""
+    entries: dict[tuple, list[int]] = {}
+    for place, ((i, a), (j, b)) in enumerate(product(test, trial)):
+        entries.setdefault(((i, j), int(cell.orders[a] + cell.orders[b])), []).append(place)
+    return {key: np.array(places) for key, places in entries.items()}
 
 
 def same_terms(new: Sequence[Any], old: Sequence[Any]) -> bool:

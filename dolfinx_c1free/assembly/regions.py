@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import numpy.typing as npt
@@ -152,9 +153,10 @@ def _curved_degree(straight: int, geometry: int) -> int:
 def _degree(space: ProductSpace, integral: Integral) -> int:
     """The estimated degree of the integrand on a straight cell, block by block."""
     blocks: dict[tuple, list] = {}
+    of_slot = cache(lambda slot: space.degree_of([slot[:2]]))
     for slots, degree in integral.degrees.items():
         present = [slot for slot in slots if slot]
-        degrees = [space.degree_of([slot[:2]]) for slot in present]
+        degrees = [*map(of_slot, present)]
         degrees.append(min(degree, _HIGHEST_EXTRA_DEGREE[space.geometry.dim]))
         key = tuple(slot[0] for slot in present)
         blocks[key] = list(map(max, degrees, blocks.get(key, degrees)))

@@ -192,7 +192,7 @@ class Geometry:
         origins = self._origins[cells]
         for origin in range(origins.max(initial=0) + 1):
             if len(rows := np.flatnonzero(origins == origin)):
-                yield rows, np.roll(self.simplex.corners, origin, axis=0)
+                yield rows, self.simplex.corners[np.arange(self.dim + 1) - origin]
 
     def in_map_order(self, nodes: npt.NDArray, points: Array) -> npt.NDArray:
         """Each cell's nodes, which lie at `points`, in the order that its map has them."""

@@ -69,7 +69,7 @@ class CellMap:
         offsets = x - x[..., :1] - self.chords.swapaxes(0, 1) @ self.element.points.T
         rounding = 8 * np.finfo(self._x.dtype).eps * np.abs(self.vertices).max(axis=1)
         noise = _STRAIGHT * np.abs(self.chords).max(axis=(1, 2))[:, None] + rounding
-        offsets[:, (np.abs(offsets) <= noise.T[..., None]).all(axis=0)] = 0
+        np.copyto(offsets, 0, where=(np.abs(offsets) <= noise.T[..., None]).all(axis=0))
         return np.moveaxis(offsets, 0, -1)
 
     @cached_property

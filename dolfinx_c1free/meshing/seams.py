@@ -216,8 +216,8 @@ def _cells_over(probes: Array, corners: Array, leaving: Array) -> Array:
     counts = np.zeros(len(probes))
     for start in range(0, len(corners), _FACETS_AT_ONCE):
         some = slice(start, start + _FACETS_AT_ONCE)
-        near = tree.query_ball_point(centres[some], radii[some])
-        probe = np.concatenate(near).astype(int)
+        near = tree.query_ball_point(centres[some], radii[some], return_sorted=False)
+        probe = np.fromiter(chain.from_iterable(near), dtype=int)
         facet = start + np.repeat(np.arange(len(near)), list(map(len, near)))
         around = corners[facet] - probes[probe, None]
         weights = _normal_to(around[..., :-1].swapaxes(1, 2))
