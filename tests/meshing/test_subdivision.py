@@ -76,7 +76,7 @@ def groups(mesh, dim):
 def refine_worst(*domain):
     errors = np.exp(-5 * corners_of(domain[0], domain[0].topology.dim).sum(axis=(1, 2)))
     errors = errors[: owned(domain[0], domain[0].topology.dim)]
-    return Refiner(1.0, 10_000).refine(Domain(*domain), errors, 1e-3)
+    return Refiner(1.0, 10_000).refine(Domain(*domain), errors, 1e-3)[0]
 
 
 @parallel
