@@ -62,17 +62,19 @@ class Factors:
             self.destroy()
         if self.condensation is None:
             kept = self._kept | self._pivoted if self._pivoting else self._kept
-            size = 1 if self._pivoting else self._patch_size(definite, prefix)
+            size = 1 if self._pivoting else self._patch_size(definite, prefix, sparse)
             arguments = self._unknowns, size, kept, prefix, structure, sparse, self._facets
             self.condensation, self._kind = Condensation(*arguments), kind
         self.condensation.factorise(terms, definite)
 
-    def _patch_size(self, definite: bool, prefix: str) -> int:
+    def _patch_size(self, definite: bool, prefix: str, sparse: Sequence[Any]) -> int:
         # On one rank, two patches leave the top separator to PETSc's solver. That is slower, and
         # serves only where pivots may be needed or the user has options for that solver.
         count, given = len(self._unknowns.dofs), Options(prefix, {}).starting("pc_", "mat_")
         two_patches = self._comm.size == 1 and bool(given or not definite)
-        default = max(count - two_patches, 1)
+        # A patch leaves a dense block on what it keeps, and a sparse term may keep every unknown.
+        coupled = self._comm.allreduce(any(D.nnz for D in sparse), op=MPI.LOR)
+        default = 1 if coupled else max(count - two_patches, 1)
         size = PETSc.Options(prefix).getString("condensation_patch_size", str(default))
         if not size.isdigit() or int(size) < 1:
             raise C1FreeError(

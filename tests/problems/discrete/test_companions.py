@@ -101,6 +101,23 @@ def test_forced_response_of_a_plate_that_only_the_fluid_holds(name):
         assert problem._discrete.system.scaled.version == version
 
 
+@pytest.mark.serial
+def test_the_matrix_that_mumps_gets_grows_as_the_plate_does():
+    """A dense block on the wetted unknowns would grow 16 times with 4 times the cells."""
+    entries = []
+    for n in (3, 6):
+        forms = Cavity().forms(cells=(n, n, 1))
+        a = forms.harmonic(fem.Constant(forms.W.mesh, 5 + 0j))
+        L = [inner(1, ufl.TestFunction(forms.W)) * dx, None]
+        with c1free.LinearProblem(a, L, [c1free.guided()], entity_maps=forms.maps) as problem:
+            problem.solve()
+            matrix = problem._discrete.system.scaled.factors.condensation.direct.pc.getOperators()[
+                0
+            ]
+            entries.append(matrix.getInfo()["nz_used"])
+    assert entries[1] < 4.5 * entries[0]
+
+
 def darcy(n):
     """The errors of a beam on a porous square, whose flux follows it: σ·n = w, on a mixed space."""
     msh = square(n)
