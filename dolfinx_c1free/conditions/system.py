@@ -32,6 +32,9 @@ _BALANCING_SWEEPS = 8
 # On curved cells, unenforced rows still cause an error in proportion to the penalty. Measured: at
 # 10⁶, 2 of 600 rounded meshes were 10⁻³ off. This one still solves a disc in three steps.
 _CURVED_PENALTY = 1e5
+# But its five steps leave 10⁻⁷ in the moments. Plates whose geometry has this degree can be more
+# accurate than that (measured on a disc with holes), and keep the usual penalty.
+_FINE = 9
 # The share of it for the curl in `_at_crossed_walls`. Five steps still enforce the independent rows
 # there to ten digits, since λσ ≥ 100.
 _SOFTENED = 1e-2
@@ -84,7 +87,7 @@ class ConstrainedSystem:
         masks = [space.spread(mask)[1] if any(mask) else None for mask in (ordinary, self._real)]
         factors = Factors(unknowns, masks[0], masks[1], [*face_rows(space, constraints)])
         self.scaled = CellSystem(unknowns, rows, factors, relaxable)
-        if self.relaxed and geometry.any_curved:
+        if self.relaxed and geometry.any_curved and (geometry.surface or geometry.degree < _FINE):
             self.scaled.largest_penalty = _CURVED_PENALTY
         self._softened = {k: _at_crossed_walls(space, k) for k in space.splines if self.relaxed}
         self._single = len(space.components) == 1

@@ -1,5 +1,8 @@
 """Plates with curved edges, against closed forms, Bessel roots and Ritz series."""
 
+from mpi4py import MPI
+
+import basix.ufl
 import numpy as np
 import plates
 import pytest
@@ -352,3 +355,21 @@ def test_polygon_that_looks_round_points_to_curve(support):
         pressed(plates.build_mesh(*fan(3)), 5, [support()]) as problem,
     ):
         problem.solve()
+
+
+@pytest.mark.serial
+def test_fine_geometry_keeps_its_digits_at_vertices_that_are_nearly_singular():
+    """The centres of a crossed mesh are 0.003 of a cell off, and the inner edges are bent."""
+    crossed = dmesh.create_unit_square(MPI.COMM_SELF, 3, 3, diagonal=dmesh.DiagonalType.crossed)
+    crossed.geometry.x[np.isclose(3 * crossed.geometry.x[:, 0] % 1, 0.5), 0] += 1e-3
+    V = fem.functionspace(crossed, ("Lagrange", 11))
+    X = V.tabulate_dof_coordinates()[:, :2].copy()
+    X[:, 0] += 0.01 * np.sin(np.pi * X).prod(axis=1)
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 11, shape=(2,)))
+    bent = dmesh.create_mesh(MPI.COMM_SELF, V.dofmap.list.astype(np.int64), e=domain, x=X)
+    W, (x, y) = fem.functionspace(bent, ("Lagrange", 11)), ufl.SpatialCoordinate(bent)
+    exact = ufl.sin(ufl.pi * x) * ufl.sin(ufl.pi * y)
+    L = 4 * np.pi**4 * exact * ufl.TestFunction(W) * ufl.dx(degree=26)
+    w = c1free.solve(c1free.forms.hessian(W), L, [c1free.simply_supported()])
+    points = np.random.default_rng(0).random((300, 2))
+    assert np.abs(c1free.evaluate(ufl.grad(ufl.grad(w - exact)), points)).max() < 1e-8 * np.pi**2
