@@ -71,7 +71,7 @@ class Steps:
                 most_arrays = max(most_arrays, len(arrays))
         self._steps.append((np.array(code, np.int32).reshape(-1, 4), None, set()))
         self._rows, self.size = rows, rows + most_arrays + len(outputs)
-        self._output_rows = np.array([places.get(x, -1) for x in outputs], dtype=np.intp)
+        self._output_rows = np.array([max(places.get(x, -1), -1) for x in outputs], dtype=np.intp)
         self._other_outputs: dict[Scalar, list[int]] = {}
         for column in np.flatnonzero(self._output_rows < 0).tolist():
             self._other_outputs.setdefault(outputs[column], []).append(column)
