@@ -35,8 +35,8 @@ _CURVED_PENALTY = 1e5
 # But its five steps leave 10⁻⁷ in the moments. Plates whose geometry has this degree can be more
 # accurate than that (measured on a disc with holes), and keep the usual penalty.
 _FINE = 9
-# The share of it for the curl in `_at_crossed_walls`. Five steps still enforce the independent rows
-# there to ten digits, since λσ ≥ 100.
+# The share of the penalty for the curl in `_at_crossed_walls`. Five steps still enforce the
+# independent rows there to ten digits, since λσ ≥ 100.
 _SOFTENED = 1e-2
 # The most that a solve leaves of C x − g, relative to its terms. With relaxed rows that is about
 # 1/√λ for the default penalty λ, which the roughest loads reach.
