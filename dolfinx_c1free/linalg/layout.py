@@ -11,7 +11,7 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 
 from dolfinx_c1free import compat
-from dolfinx_c1free.linalg.scalars import common
+from dolfinx_c1free.linalg.scalars import common_type
 from dolfinx_c1free.parallel.collective import offset
 from dolfinx_c1free.parallel.sharing import summed
 
@@ -67,7 +67,7 @@ class Layout:
         """The first `size` entries of each real vector and each imaginary one, once scattered."""
         if (vector := self._vector) is None:
             return given
-        result = np.empty((*given.shape[:-1], size), common(self.comm, given))
+        result = np.empty((*given.shape[:-1], size), common_type(self.comm, given))
         for part in (np.real, np.imag)[: 1 + np.iscomplexobj(result)]:
             for row, out in zip(*np.atleast_2d(part(given), part(result)), strict=True):
                 vector.array[: len(row)] = row

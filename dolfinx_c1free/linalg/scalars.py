@@ -45,7 +45,7 @@ def write(vector: PETSc.Vec, values: npt.NDArray) -> None:
     scalars[:] = to_petsc(values.astype(np.complex128) if len(scalars) > len(values) else values)
 
 
-def common(comm: MPI.Comm, *arrays: npt.NDArray | npt.DTypeLike) -> np.dtype:
+def common_type(comm: MPI.Comm, *arrays: npt.NDArray | npt.DTypeLike) -> np.dtype:
     """complex128 if any rank has a complex array or type, and otherwise float64. Collective."""
     here = np.result_type(np.float64, *arrays).kind == "c"
     return np.dtype(np.complex128 if comm.allreduce(here, op=MPI.LOR) else np.float64)

@@ -25,7 +25,7 @@ from dolfinx_c1free.linalg.memory import allocating, on_disk, require_memory
 from dolfinx_c1free.linalg.multifrontal.dependents import Dependents, FacetRows
 from dolfinx_c1free.linalg.multifrontal.skeleton import Skeleton, SparseRows
 from dolfinx_c1free.linalg.runtime import logged
-from dolfinx_c1free.linalg.scalars import common
+from dolfinx_c1free.linalg.scalars import common_type
 from dolfinx_c1free.linalg.unknowns import Unknowns
 
 # The roles of unknowns, as the kernels number them.
@@ -226,7 +226,7 @@ class Condensation:
 
         A `transpose` is the conjugate one. Real factors take the two parts of a complex load.
         """
-        dtype = common(self._layout.comm, self._dtype, b)
+        dtype = common_type(self._layout.comm, self._dtype, b)
         loads, most = np.atleast_2d(np.ascontiguousarray(b, dtype)), self._multifrontal.MOST_AT_ONCE
         # Aᴴ x = b is Aᵀ conj(x) = conj(b).
         conjugate = transpose and not self._real and not self._hermitian

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_c1free.linalg.layout import Array
-from dolfinx_c1free.linalg.scalars import common, read, write
+from dolfinx_c1free.linalg.scalars import common_type, read, write
 from dolfinx_c1free.linalg.system import System, norms
 
 _STOP = PETSc.KSP.ConvergedReason.CONVERGED_RTOL
@@ -50,7 +50,7 @@ def multiplier_step(
     the system slightly inconsistent. `noise` is a sample of that round-off. `report` gets the
     reduction reached after each solve.
     """
-    schur = _SchurComplement(system, transpose, common(system.comm, violation))
+    schur = _SchurComplement(system, transpose, common_type(system.comm, violation))
     size, floor = norms(system.comm, schur.roots * violation, schur.roots * noise)
     if size <= floor:
         return system.penalties * violation
